@@ -1,0 +1,86 @@
+"""Checks of arguments, with errors that name the cause and the mend."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def check_number(name: str, value: Any, *, positive: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, got {number:g}")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> Any:
+    choices = list(choices)
+    if value not in choices:
+        close = difflib.get_close_matches(str(value), choices, 1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(choices)}")
+    return value
+
+
+def check_cube(cube: Any, name: str = "cube") -> None:
+    """A floating-point tensor ``(..., bands, height, width)``."""
+    if not isinstance(cube, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(cube).__name__}; torch_hsi.denoise takes arrays")
+    if not cube.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor with values near [0, 1], got {cube.dtype}; "
+            "convert and scale it, or use torch_hsi.denoise, which takes any units"
+        )
+    if cube.ndim < 3:
+        raise ValueError(
+            f"{name} must have shape (..., bands, height, width), got {tuple(cube.shape)}; "
+            "for a single band, add an axis with cube[None]"
+        )
+    if 0 in cube.shape[-3:]:
+        raise ValueError(f"{name} needs at least one band, row and column, got shape {tuple(cube.shape)}")
+
+
+def checked_mask(mask: Any, cube: Tensor) -> Tensor:
+    """``mask`` broadcast to the shape of ``cube``."""
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        kind = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"mask must be a bool tensor that is False at missing values, got {kind}")
+    try:
+        return mask.to(cube.device).expand(cube.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"mask of shape {tuple(mask.shape)} does not broadcast to the cube's {tuple(cube.shape)}"
+        ) from None
+
+
+def checked_sigma(sigma: Any, cube: Tensor, dtype: torch.dtype) -> Tensor:
+    """``sigma`` as ``(cubes, bands)``. A shape that fits both cubes and bands is read as one value per cube."""
+    sigma = torch.as_tensor(sigma, dtype=dtype)
+    if not sigma.is_meta and not bool((sigma.isfinite() & (sigma >= 0)).all()):
+        raise ValueError("sigma must be finite and not negative")
+    batch, bands = cube.shape[:-3], cube.shape[-3]
+    given = tuple(sigma.shape)
+    if sigma.shape == batch:
+        sigma = sigma[..., None]
+    elif sigma.ndim >= 3 and given[-2:] == (1, 1) and sigma.shape != (*batch, bands):
+        sigma = sigma[..., 0, 0]
+    try:
+        return sigma.to(cube.device).expand(*batch, bands).reshape(-1, bands)
+    except RuntimeError:
+        raise ValueError(
+            f"sigma must be a number, one value per cube {tuple(batch)} or one per band ({bands},), got shape {given}"
+        ) from None

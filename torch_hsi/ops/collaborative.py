@@ -1,0 +1,89 @@
+"""GLF's filter: low-rank factorisation of groups of similar patches."""
+
+import torch
+from torch import Tensor
+
+from .estimation import safe_sqrt
+from .matching import match_patches
+from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
+from .spectrum import Spectrum, gram_matrix
+
+_VALUES_PER_CHUNK = 2**22
+
+
+def optimal_gain(values: Tensor, rows: Tensor | int, columns: Tensor | int) -> tuple[Tensor, Tensor]:
+    """Gain and slope of Shabalin and Nobel's shrinkage for a ``rows × columns`` matrix under unit noise.
+
+    A singular value ``s > √rows + √columns`` becomes ``√((s² - rows - columns)² - 4 rows columns) / s``.
+    """
+    kept = values > rows**0.5 + columns**0.5
+    inverse = 1 / torch.where(kept, values, 1).square()
+    reduced = 1 - (rows + columns) * inverse
+    root = (reduced.square() - 4 * rows * columns * inverse.square()).clamp_min(1e-12).sqrt()
+    slope = ((rows + columns) * reduced + 4 * rows * columns * inverse) * inverse.square() / root
+    return torch.where(kept, root, 0), torch.where(kept, slope, 0)
+
+
+def _signal_projector(unfolded: Tensor, rows: Tensor | int, columns: Tensor | int) -> tuple[Tensor, Tensor]:
+    """The projector on the singular vectors that stand out of unit noise (at least one), and their count."""
+    spectrum = Spectrum.of_gram(gram_matrix(unfolded))
+    kept = spectrum.values > rows**0.5 + columns**0.5
+    kept[..., 0] = True
+    gain = kept.to(spectrum.values.dtype)
+    return spectrum.operator(gain).to(unfolded.dtype), gain.sum(-1, keepdim=True)
+
+
+def factorise_groups(groups: Tensor) -> Tensor:
+    """GLF's Algorithm 1 on ``(groups, patches, pixels, channels)`` under unit noise.
+
+    Projectors stand in for the paper's truncated bases, so that groups of different ranks stay in one batch.
+    """
+    count, patches, pixels, channels = groups.shape
+    spectra = groups.reshape(count, -1, channels)
+    projector, channels_kept = _signal_projector(spectra.mT, channels, patches * pixels)
+    members = (spectra @ projector).view(count, patches, -1)
+    projector, patches_kept = _signal_projector(members, patches, channels_kept * pixels)
+    spatial = (projector @ members).view_as(groups).transpose(1, 2).reshape(count, pixels, -1)
+    wide = spatial if pixels <= patches * channels else spatial.mT
+    spectrum = Spectrum.of_gram(gram_matrix(wide))
+    wide = spectrum.operator(*optimal_gain(spectrum.values, pixels, channels_kept * patches_kept)).to(wide.dtype) @ wide
+    spatial = wide if pixels <= patches * channels else wide.mT
+    return spatial.unflatten(-1, (patches, channels)).transpose(1, 2)
+
+
+def collaborative_filter(
+    images: Tensor,
+    *,
+    patch_size: int,
+    stride: int,
+    group_size: int,
+    search_radius: int,
+    guide: Tensor | None = None,
+    variance: Tensor | None = None,
+) -> Tensor:
+    """Denoise ``(channels, height, width)`` eigen-images that carry unit white noise.
+
+    Args:
+        guide: Cleaner images on which to match patches.
+        variance: ``(height, width)`` noise variances, where they differ from 1.
+    """
+    channels, height, width = images.shape
+    table = to_pixels(images[None])
+    references, candidates = PatchGrid.over(images, patch_size, stride), PatchGrid.over(images, patch_size, 1)
+    compared = table if guide is None else to_pixels(guide[None])
+    matches = match_patches(compared, references, candidates, group_size, search_radius)
+    corners = candidates.corners(images.device).flatten()[matches]
+
+    total, coverage = torch.zeros_like(table), table.new_zeros(1, height * width, 1)
+    group_values = matches.shape[-1] * references.patch_height * references.patch_width * channels
+    for chunk in corners.split(max(1, _VALUES_PER_CHUNK // group_values), 1):
+        index = candidates.pixels(chunk).flatten(-2)
+        groups = gather(table, index)[0]
+        if variance is None:
+            filtered = factorise_groups(groups)
+        else:
+            level = safe_sqrt(gather(variance.reshape(1, -1, 1), index)[0].mean((1, 2), keepdim=True))
+            filtered = factorise_groups(groups / level) * level
+        scatter_add_(total, index, filtered)
+        scatter_add_(coverage, index, table.new_ones(index.shape))
+    return to_cube(total / coverage, height, width)[0]

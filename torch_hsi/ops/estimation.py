@@ -1,0 +1,131 @@
+"""Each band's noise level and the dimension of the signal, from the noisy cube alone."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .spectrum import Spectrum, gram_matrix, widened
+
+MAD_TO_SIGMA = 1.4826
+_INLIER_SIGMAS = 3.0
+_INLIER_SPREAD = 0.9866  # of a unit Gaussian cut at three sigmas
+_ROUNDS = 4
+_PIXELS_PER_REGRESSOR = 6
+_FEW_BANDS = 16
+
+
+class NoiseFit(NamedTuple):
+    """What a sample of pixels says about a batch of cubes."""
+
+    sigma: Tensor
+    """``(batch, bands)``: the standard deviation of the Gaussian part."""
+    outliers: Tensor
+    """``(batch, bands)``: the fraction of values that it does not explain."""
+    sample: Tensor
+    """``(batch, bands, pixels)``: the sample with its outliers replaced, and zero at pixels without data."""
+    pixels: Tensor
+    """``(batch, 1)``: how many of those pixels hold data."""
+
+
+def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
+    """Regress each band on the others, as HySime does, a few times over with outliers replaced by their prediction.
+
+    ``cube`` is ``(batch, bands, height, width)`` and finite; invalid values should hold a first guess.
+    """
+    observed, usable = _sample(cube, valid, max_pixels)
+    bands, size = observed.shape[-2:]
+    present = usable.any(-2, keepdim=True)
+    pixels = present.sum(-1).clamp_min(1)
+    # With few pixels, each band is regressed on its own block of bands only.
+    block_count = (bands * _PIXELS_PER_REGRESSOR + pixels - 1) // pixels
+    block = torch.arange(bands, device=cube.device) * block_count // bands
+    same_block = block[:, :, None] == block[:, None, :]
+
+    cleaned = observed
+    for _ in range(_ROUNDS):
+        centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
+        predicted = cleaned - _innovation_filter(centred, same_block) @ centred
+        residual = observed - predicted
+        magnitude = residual.abs()
+        scale = robust_scale(magnitude[..., : max(size // 4, 1024)], usable[..., : max(size // 4, 1024)])
+        inlier = (magnitude <= (_INLIER_SIGMAS + 0.5) * scale) & usable
+        cleaned = torch.where(inlier, observed, predicted)
+
+    squared = residual.square()
+    for _ in range(2):
+        inlier = (magnitude <= _INLIER_SIGMAS * scale) & usable
+        count = inlier.sum(-1, keepdim=True).clamp_min(1)
+        scale = safe_sqrt((squared * inlier).sum(-1, keepdim=True) / count) / _INLIER_SPREAD
+    freedom = (1 - same_block.sum(-1).to(cube.dtype) / pixels).clamp_min(0.5)
+    sigma = scale[..., 0] / freedom.sqrt()
+    if bands < _FEW_BANDS and min(cube.shape[-2:]) >= 2:
+        # So few bands predict each other badly. Both estimates err upwards.
+        sigma = torch.minimum(sigma, _spatial_sigma(cube, valid))
+    outliers = 1 - count[..., 0].to(cube.dtype) / usable.sum(-1).clamp_min(1)
+    return NoiseFit(sigma, outliers, cleaned * present, pixels.to(cube.dtype))
+
+
+def whitening_scale(sigma: Tensor) -> Tensor:
+    """Noise levels ``(..., bands)`` that are safe to divide by: no band counts 1,000 times as much as the mean."""
+    return sigma.clamp_min(1e-3 * sigma.mean(-1, keepdim=True) + 1e-7)
+
+
+def noise_edge(bands: int, pixels: Tensor) -> Tensor:
+    """The largest eigenvalue that unit noise gives a sample covariance (the Marchenko-Pastur edge)."""
+    return (1 + (bands / pixels).sqrt()) ** 2
+
+
+def hysime_rank(fit: NoiseFit, sigma: Tensor, least_power: float = 2.0) -> Tensor:
+    """Count the whitened directions that hold more signal than noise, so over twice the noise power in all."""
+    whitened = (fit.sample / whitening_scale(sigma)[..., None]).detach()
+    power = Spectrum.of_gram(gram_matrix(whitened)).values.square() / fit.pixels
+    return (power > (1.1 * noise_edge(sigma.shape[-1], fit.pixels)).clamp_min(least_power)).sum(-1).clamp_min(1)
+
+
+def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
+    """The Gaussian spread that the median of absolute values implies, along the last axis; 0 if none is usable."""
+    if usable is None:
+        return MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
+    return MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """A square root whose derivative is finite at zero."""
+    return x.clamp_min(1e-20).sqrt()
+
+
+def _sample(cube: Tensor, valid: Tensor | None, max_pixels: int) -> tuple[Tensor, Tensor]:
+    """Up to ``max_pixels`` spectra and their validity, evenly scattered in any prefix, pixels with data first."""
+    values = cube.flatten(-2)
+    total = values.shape[-1]
+    step = round(total * (math.sqrt(5) - 1) / 2)
+    while math.gcd(step, total) != 1:
+        step += 1
+    if valid is None:
+        values = values.index_select(-1, torch.arange(min(total, max_pixels), device=cube.device) * step % total)
+        return values, torch.ones_like(values, dtype=torch.bool)
+    usable = valid.flatten(-2)
+    order = torch.arange(total, device=cube.device) * step % total
+    chosen = order[(~usable.any(-2))[:, order].argsort(dim=-1, stable=True)[:, :max_pixels]]
+    chosen = chosen[:, None].expand(-1, values.shape[-2], -1)
+    return values.gather(-1, chosen), usable.gather(-1, chosen)
+
+
+def _innovation_filter(centred: Tensor, same_block: Tensor) -> Tensor:
+    """The matrix that maps bands to what is left of each after regression on the others."""
+    covariance = widened(gram_matrix(centred)) * same_block
+    ridge = 16 * torch.finfo(torch.float32).eps * covariance.diagonal(dim1=-2, dim2=-1)
+    precision = torch.linalg.inv_ex(covariance + torch.diag_embed(ridge + 1e-12)).inverse
+    return (precision / precision.diagonal(dim1=-2, dim2=-1)[..., None]).to(centred.dtype)
+
+
+def _spatial_sigma(cube: Tensor, valid: Tensor | None) -> Tensor:
+    """From the diagonal Haar detail of each band."""
+    magnitude = (cube.diff(dim=-1).diff(dim=-2).abs() / 2).flatten(-2)
+    if valid is not None:
+        valid = valid[..., 1:] & valid[..., :-1]
+        valid = (valid[..., 1:, :] & valid[..., :-1, :]).flatten(-2)
+    sigma = robust_scale(magnitude, valid)[..., 0]
+    return sigma if valid is None else sigma.masked_fill(~valid.any(-1), torch.inf)

@@ -1,0 +1,62 @@
+"""Small filters that give solvers a first estimate."""
+
+import torch
+from torch import Tensor
+
+from .differences import BANDS
+
+
+def _ordered(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.minimum(a, b), torch.maximum(a, b)
+
+
+def median_of_three(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    low, high = _ordered(a, b)
+    return torch.maximum(low, torch.minimum(high, c))
+
+
+def mirrored(x: Tensor, dim: int, margin: int) -> Tensor:
+    """Extend ``dim`` on both sides by reflection about the end values, at any length."""
+    size = x.shape[dim]
+    period = max(2 * size - 2, 1)
+    index = torch.arange(-margin, size + margin, device=x.device) % period
+    return x.index_select(dim, torch.minimum(index, period - index))
+
+
+def median_of_five(x: Tensor, dim: int) -> Tensor:
+    """A running median along ``dim``. Comparing neighbours is many times faster than sorting windows."""
+    size = x.shape[dim]
+    x = mirrored(x, dim, 2)
+    low, high = _ordered(x.narrow(dim, 0, size + 3), x.narrow(dim, 1, size + 3))
+    second = torch.maximum(low.narrow(dim, 0, size), low.narrow(dim, 3, size))
+    third = torch.minimum(high.narrow(dim, 0, size), high.narrow(dim, 3, size))
+    return median_of_three(second, third, x.narrow(dim, 2, size))
+
+
+def fill_missing(cube: Tensor, valid: Tensor) -> Tensor:
+    """Replace invalid values by inverse-distance interpolation: along the bands if possible, else across the image."""
+    bands, height, width = cube.shape[BANDS:]
+    weight = valid.to(cube.dtype)
+    known = torch.where(valid, cube, 0)
+    count = weight.sum((-2, -1), keepdim=True)
+    band_mean = known.sum((-2, -1), keepdim=True) / count.clamp_min(1)
+    along_bands, down, across = (_inverse_distances(size, cube) for size in (bands, height, width))
+
+    def spectrally(x: Tensor) -> Tensor:
+        return (along_bands @ x.flatten(-2)).view_as(x)
+
+    seen = (count > 0).to(cube.dtype)
+    band_mean = torch.where(count > 0, band_mean, _ratio(spectrally(band_mean), spectrally(seen)))
+    filled = torch.where(valid, cube, band_mean + _ratio(spectrally(known - weight * band_mean), spectrally(weight)))
+    has_data = valid.any(BANDS, keepdim=True)
+    present = has_data.to(cube.dtype)
+    return torch.where(has_data, filled, _ratio(down @ (filled * present) @ across, down @ present @ across))
+
+
+def _inverse_distances(size: int, like: Tensor) -> Tensor:
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    return ((index[:, None] - index).abs() + 0.5) ** -4
+
+
+def _ratio(total: Tensor, weight: Tensor) -> Tensor:
+    return total / weight.masked_fill(weight == 0, 1)

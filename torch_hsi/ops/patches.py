@@ -1,0 +1,101 @@
+"""Overlapping patches: cutting them out and adding them back.
+
+Patches are gathered from a *pixel table* ``(batch, height * width, bands)``, in which each spectrum is contiguous.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def to_pixels(cube: Tensor) -> Tensor:
+    """``(batch, bands, height, width)`` as a pixel table."""
+    return cube.contiguous(memory_format=torch.channels_last).flatten(2).mT.contiguous()
+
+
+def to_cube(pixels: Tensor, height: int, width: int) -> Tensor:
+    """The inverse of :func:`to_pixels`."""
+    return pixels.mT.contiguous().unflatten(-1, (height, width))
+
+
+def covering_starts(length: int, size: int, stride: int) -> list[int]:
+    """Where windows of ``size`` start so that none of ``length`` is left out; the last is flush with the end.
+
+    >>> covering_starts(10, 4, 4)
+    [0, 4, 6]
+    """
+    return [*range(0, length - size, min(stride, size)), length - size]
+
+
+def _flat_index(index: Tensor, pixels: int) -> Tensor:
+    return (index.flatten(1) + pixels * torch.arange(len(index), device=index.device)[:, None]).flatten()
+
+
+def gather(table: Tensor, index: Tensor) -> Tensor:
+    """The rows ``index`` ``(batch or 1, ...)`` of each table in a batch, as ``(batch, ..., columns)``."""
+    index = index.expand(len(table), *index.shape[1:])
+    return table.flatten(0, 1).index_select(0, _flat_index(index, table.shape[1])).view(*index.shape, -1)
+
+
+def scatter_add_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """The adjoint of :func:`gather`, added to ``table`` in place."""
+    index = _flat_index(index.expand(len(table), *index.shape[1:]), table.shape[1])
+    columns = table.shape[-1]
+    table.view(-1, columns).scatter_add_(0, index[:, None].expand(-1, columns), rows.reshape(-1, columns))
+    return table
+
+
+@dataclass(frozen=True)
+class PatchGrid:
+    """Patches that cover an image, numbered row by row. A patch is clamped to the image, a stride to the patch."""
+
+    height: int
+    width: int
+    patch_height: int
+    patch_width: int
+    stride: int
+
+    @staticmethod
+    def over(cube: Tensor, patch_size: int, stride: int) -> "PatchGrid":
+        height, width = cube.shape[-2:]
+        return PatchGrid(height, width, min(patch_size, height), min(patch_size, width), stride)
+
+    @property
+    def tops(self) -> list[int]:
+        return covering_starts(self.height, self.patch_height, self.stride)
+
+    @property
+    def lefts(self) -> list[int]:
+        return covering_starts(self.width, self.patch_width, self.stride)
+
+    def corners(self, device: torch.device) -> Tensor:
+        """The pixel number of each patch's top left corner, as ``(rows of patches, columns of patches)``."""
+        tops, lefts = torch.tensor(self.tops, device=device), torch.tensor(self.lefts, device=device)
+        return tops[:, None] * self.width + lefts
+
+    def pixels(self, corners: Tensor) -> Tensor:
+        """The pixel numbers ``(..., patch_height, patch_width)`` of the patches at ``corners``."""
+        rows = torch.arange(self.patch_height, device=corners.device)
+        columns = torch.arange(self.patch_width, device=corners.device)
+        return corners[..., None, None] + (rows[:, None] * self.width + columns)
+
+
+class Patches:
+    """The operator that cuts a cube into the patches of a grid, and its adjoint."""
+
+    def __init__(self, cube: Tensor, patch_size: int, stride: int) -> None:
+        self.grid = PatchGrid.over(cube, patch_size, stride)
+        self.index = self.grid.pixels(self.grid.corners(cube.device).flatten())[None]
+        self.coverage = self.add_up(cube.new_ones(*self.index.shape, 1))
+        """How many patches hold each pixel, as ``(1, 1, height, width)``."""
+
+    def extract(self, cube: Tensor) -> Tensor:
+        """``(batch, bands, height, width)`` to ``(batch, patches, patch_height, patch_width, bands)``."""
+        return gather(to_pixels(cube), self.index)
+
+    def add_up(self, patches: Tensor) -> Tensor:
+        """The adjoint of :meth:`extract`: overlaps are summed."""
+        height, width = self.grid.height, self.grid.width
+        table = patches.new_zeros(len(patches), height * width, patches.shape[-1])
+        return to_cube(scatter_add_(table, self.index, patches), height, width)

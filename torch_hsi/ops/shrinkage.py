@@ -1,0 +1,48 @@
+"""Soft thresholding."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
+    """``sign(x) max(|x| - threshold, 0)``, the proximal operator of the l1 norm.
+
+    >>> soft_threshold(torch.tensor([-2.0, 0.5, 3.0]), 1.0)
+    tensor([-1.,  0.,  2.])
+    """
+    return soft_split(x, torch.as_tensor(threshold, dtype=x.dtype, device=x.device))[0]
+
+
+def soft_split(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``soft_threshold(x)`` and the remainder ``x - soft_threshold(x)``.
+
+    In scaled ADMM these are the updates of an l1 variable and of its multiplier.
+    """
+    if torch.compiler.is_compiling():
+        return _split(x, threshold)
+    return _SoftSplit.apply(x, threshold)
+
+
+def _split(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    remainder = torch.clamp(x, -threshold, threshold)
+    return x - remainder, remainder
+
+
+class _SoftSplit(torch.autograd.Function):
+    """Halves the cost of the backward pass of ``clamp`` with tensor bounds."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        shrunk, remainder = _split(x, threshold)
+        ctx.save_for_backward(shrunk)
+        ctx.threshold_shape = threshold.shape
+        return shrunk, remainder
+
+    @staticmethod
+    def backward(ctx: Any, grad_shrunk: Tensor, grad_remainder: Tensor) -> tuple[Tensor, Tensor | None]:
+        side = ctx.saved_tensors[0].sign()
+        grad_threshold = (grad_remainder - grad_shrunk) * side
+        grad_x = torch.addcmul(grad_remainder, grad_threshold, side, value=-1)
+        return grad_x, grad_threshold.sum_to_size(ctx.threshold_shape) if ctx.needs_input_grad[1] else None

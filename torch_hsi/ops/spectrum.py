@@ -1,0 +1,193 @@
+"""Singular values and vectors whose derivatives stay finite.
+
+Autograd through ``svd`` or ``eigh`` divides by gaps between eigenvalues, which vanish for the zero and low-rank
+matrices that denoisers make. Here the vectors are never differentiated alone. They enter through a whole function
+of the Gram matrix, whose derivative is made of divided differences (the Daleckii-Krein formula), with finite limits.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .kernels import opaque
+
+_SUMMED_COLUMNS = 1024
+# LAPACK uses one core on matrices this small, so a large batch is shared between threads.
+_SERIAL_SIZE, _THREADED_BATCH = 64, 256
+
+
+def widened(x: Tensor) -> Tensor:
+    """``x`` in double precision, on every device that has it."""
+    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def gram_matrix(matrix: Tensor) -> Tensor:
+    """``matrix @ matrix.mH``. Long rows are summed piecewise in double precision, which the result then has.
+
+    A Gram matrix squares the condition number, so in single precision it would lose the small singular values.
+    """
+    return _Gram.apply(matrix)
+
+
+def _is_long(matrix: Tensor) -> bool:
+    return matrix.shape[-1] >= 4 * _SUMMED_COLUMNS
+
+
+def _empty_gram(matrix: Tensor) -> Tensor:
+    gram = matrix.new_empty(*matrix.shape[:-1], matrix.shape[-2])
+    return widened(gram) if _is_long(matrix) else gram
+
+
+@opaque("gram(Tensor matrix) -> Tensor", _empty_gram)
+def _gram(matrix: Tensor) -> Tensor:
+    if not _is_long(matrix):
+        return matrix @ torch.conj_physical(matrix).mT
+    total = _empty_gram(matrix).zero_()
+    for part in matrix.split(max(_SUMMED_COLUMNS, matrix.shape[-1] // 32), -1):
+        total += part @ torch.conj_physical(part).mT
+    return total
+
+
+class _Gram(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix)
+        return _gram(matrix)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (matrix,) = ctx.saved_tensors
+        return (grad + grad.mH).to(matrix.dtype) @ matrix
+
+
+def _empty_eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
+    return gram.new_empty(gram.shape[:-1], dtype=gram.real.dtype), gram.new_empty(gram.shape)
+
+
+@opaque("eigenpairs(Tensor gram) -> (Tensor, Tensor)", _empty_eigenpairs)
+def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of Hermitian matrices, largest first."""
+    size = gram.shape[-1]
+    batch = gram.detach().reshape(-1, size, size)
+    if gram.device.type == "mps":  # which has no eigh
+        batch = batch.cpu()
+    threads = torch.get_num_threads()
+    if batch.is_cpu and threads > 1 and size <= _SERIAL_SIZE and len(batch) >= _THREADED_BATCH:
+        with ThreadPoolExecutor(threads) as pool:
+            values, vectors = map(torch.cat, zip(*pool.map(_eigh, batch.chunk(threads)), strict=True))
+    else:
+        values, vectors = _eigh(batch)
+    return values.to(gram.device).view(gram.shape[:-1]), vectors.contiguous().to(gram.device).view(gram.shape)
+
+
+def _eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        values, vectors = torch.linalg.eigh(-batch)
+    except torch.linalg.LinAlgError:
+        # Single-precision solvers can fail to converge when many eigenvalues coincide.
+        values, vectors = torch.linalg.eigh(-widened(batch))
+    return -values.to(batch.real.dtype), vectors.to(batch.dtype)
+
+
+class Spectrum(NamedTuple):
+    """The decomposition ``gram = vectors diag(values²) vectorsᴴ``, largest value first."""
+
+    gram: Tensor
+    values: Tensor
+    """The singular values: positive and differentiable."""
+    vectors: Tensor
+    """The left singular vectors, as constants."""
+
+    @staticmethod
+    def of_gram(gram: Tensor) -> "Spectrum":
+        return _spectrum(gram, *_eigenpairs(gram.detach()))
+
+    @staticmethod
+    def of_svd(matrix: Tensor) -> "Spectrum":
+        """By a direct SVD of a matrix that has no more rows than columns."""
+        _, values, right = torch.linalg.svd(matrix.detach().mH, full_matrices=False)
+        return _spectrum(gram_matrix(matrix).to(matrix.dtype), values.square(), right.mH)
+
+    def operator(self, gain: Tensor, slope: Tensor | None = None) -> Tensor:
+        """``vectors diag(gain) vectorsᴴ``; a ``gain`` shorter than the spectrum continues with zeros.
+
+        ``slope`` is the derivative of each gain by its squared singular value. It stands in for the divided
+        difference where two values tie. If the gain jumps there, as at a rank cap, the jump adds no gradient.
+        """
+        slope = torch.zeros_like(gain) if slope is None else slope.detach()
+        return _Operator.apply(self.gram, gain, slope, self.values.detach().square(), self.vectors)
+
+    def basis(self, rank: int) -> Tensor:
+        """The leading vectors, differentiable for any use that depends on their span alone."""
+        return _Basis.apply(self.gram, self.values.detach().square(), self.vectors, rank)
+
+
+def _spectrum(gram: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Spectrum:
+    eigenvalues = _Eigenvalues.apply(gram, eigenvalues, vectors)
+    return Spectrum(gram, eigenvalues.clamp_min(torch.finfo(eigenvalues.dtype).tiny ** 0.5).sqrt(), vectors)
+
+
+def _gaps(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """``left[i] - right[j]`` with 1 in place of ties, and where the ties are."""
+    left, right = left[..., :, None], right[..., None, :]
+    tied = (left - right).abs() <= torch.finfo(left.dtype).eps ** 0.5 * (left + right)
+    return (left - right).masked_fill(tied, 1), tied
+
+
+class _Eigenvalues(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Tensor:
+        ctx.save_for_backward(vectors)
+        return eigenvalues.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (vectors,) = ctx.saved_tensors
+        return (vectors * grad[..., None, :]) @ vectors.mH, None, None
+
+
+class _Operator(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor, gain: Tensor, slope: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Tensor:
+        ctx.save_for_backward(gain, slope, eigenvalues, vectors)
+        kept = vectors[..., : gain.shape[-1]]
+        return (kept * gain[..., None, :]) @ kept.mH
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
+        gain, slope, eigenvalues, vectors = ctx.saved_tensors
+        size, rank = vectors.shape[-1], gain.shape[-1]
+        kept = vectors[..., :rank]
+        rotated = (kept.mH @ (grad + grad.mH) / 2) @ vectors
+        all_gains, all_slopes = (torch.nn.functional.pad(part, (0, size - rank)) for part in (gain, slope))
+        gap, tied = _gaps(eigenvalues[..., :rank], eigenvalues)
+        limit = (slope[..., :, None] + all_slopes[..., None, :]) / 2
+        divided = torch.where(tied, limit, (gain[..., :, None] - all_gains[..., None, :]) / gap)
+        # Only the rows of kept vectors are formed, and mirrored below, so their own square counts half each time.
+        # The diagonal reaches the Gram matrix through the gains.
+        column = torch.arange(size, device=grad.device)
+        divided = torch.where(column < rank, divided / 2, divided) * (column != column[:rank, None])
+        half = kept @ ((divided * rotated) @ vectors.mH)
+        return half + half.mH, rotated.diagonal(dim1=-2, dim2=-1).real, None, None, None
+
+
+class _Basis(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor, eigenvalues: Tensor, vectors: Tensor, rank: int) -> Tensor:
+        ctx.save_for_backward(eigenvalues, vectors)
+        return vectors[..., :rank].clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        eigenvalues, vectors = ctx.saved_tensors
+        rank = grad.shape[-1]
+        kept, dropped = vectors[..., :rank], vectors[..., rank:]
+        gap, tied = _gaps(eigenvalues[..., :rank], eigenvalues[..., rank:])
+        half = kept @ (((grad.mH @ dropped) / gap).masked_fill(tied, 0) @ dropped.mH)
+        return (half + half.mH) / 2, None, None, None

@@ -1,0 +1,65 @@
+"""Singular-value thresholding."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .spectrum import Spectrum, gram_matrix
+
+Path = Literal["auto", "svd", "gram"]
+
+
+def threshold_singular_values(
+    matrix: Tensor, threshold: Tensor | float, *, rank: int | None = None, path: Path = "auto"
+) -> Tensor:
+    """``U max(Σ - threshold, 0) Vᴴ`` for a batch of real or complex matrices.
+
+    The gradient is exact where one exists and finite everywhere. A rank cap has none where two singular values tie
+    at the cut; the rotation between those two is then left out.
+
+    Args:
+        matrix: ``(..., rows, columns)``.
+        threshold: A number, ``(..., 1)`` for one per matrix, or one per singular value, largest first.
+        rank: How many singular values to keep at most.
+        path: ``"svd"`` calls ``torch.linalg.svd``. ``"gram"`` decomposes the small Gram matrix, which is several
+            times faster but resolves no singular value below ``√eps`` times the largest. ``"auto"`` takes it when
+            one side is at least twice the other.
+
+    >>> threshold_singular_values(torch.diag(torch.tensor([3.0, 1.0])), 2.0).round()
+    tensor([[1., 0.],
+            [0., 0.]])
+    """
+    if matrix.ndim < 2:
+        raise ValueError(f"expected matrices of shape (..., rows, columns), got {tuple(matrix.shape)}")
+    threshold = torch.as_tensor(threshold, dtype=matrix.real.dtype, device=matrix.device)
+    if matrix.shape[-2] > matrix.shape[-1]:
+        return threshold_singular_values(matrix.mT, threshold, rank=rank, path=path).mT
+    spectrum = decompose(matrix, path)
+    return apply_gain(spectrum, *soft_gain(spectrum.values[..., :rank], threshold), matrix)
+
+
+def decompose(matrix: Tensor, path: Path = "auto") -> Spectrum:
+    """The spectrum of matrices that have no more rows than columns."""
+    if path not in ("auto", "svd", "gram"):
+        raise ValueError(f"path must be 'auto', 'svd' or 'gram', got {path!r}")
+    if path == "svd" or (path == "auto" and matrix.shape[-1] < 2 * matrix.shape[-2]):
+        return Spectrum.of_svd(matrix)
+    return Spectrum.of_gram(gram_matrix(matrix))
+
+
+def soft_gain(values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """The gain and slope, for :meth:`Spectrum.operator`, that subtract ``threshold`` from singular values."""
+    if threshold.ndim:
+        threshold = threshold[..., : values.shape[-1]]
+    gain = torch.relu(values - threshold) / values
+    return gain, torch.where(gain > 0, (1 - gain) / (2 * values.square()), 0)
+
+
+def apply_gain(spectrum: Spectrum, gain: Tensor, slope: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply the singular values of ``matrix`` by ``gain``."""
+    rank = gain.shape[-1]
+    if gain.requires_grad or 2 * rank > matrix.shape[-2]:
+        return spectrum.operator(gain, slope).to(matrix.dtype) @ matrix
+    kept = spectrum.vectors[..., :rank]
+    return (kept * gain[..., None, :]).to(matrix.dtype) @ (kept.mH.to(matrix.dtype) @ matrix)

@@ -1,0 +1,30 @@
+"""How a running solver tells a progress bar where it is, without printing anything itself."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_listener: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda fraction: None)
+
+
+def report(fraction: float) -> None:
+    """Say that this fraction of the current job is done."""
+    _listener.get()(fraction)
+
+
+@contextmanager
+def listen(listener: Callable[[float], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def part(index: int, count: int) -> Iterator[None]:
+    """Count what is reported inside as part ``index`` of ``count`` equal parts."""
+    outer = _listener.get()
+    with listen(lambda fraction: outer((index + fraction) / count)):
+        yield
+    outer((index + 1) / count)

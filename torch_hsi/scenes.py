@@ -1,0 +1,84 @@
+"""Synthetic scenes: mixtures of smooth spectra with absorption features, over textured regions with edges."""
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from .checks import check_count
+
+
+def synthetic_scene(
+    bands: int = 100, height: int = 96, width: int = 96, *, materials: int = 8, seed: int = 0
+) -> Tensor:
+    """A clean float32 cube ``(bands, height, width)`` in which each band spans [0, 1].
+
+    >>> synthetic_scene(20, 32, 48, seed=1).shape
+    torch.Size([20, 32, 48])
+    """
+    for name, value in (("bands", bands), ("height", height), ("width", width), ("materials", materials)):
+        check_count(name, value)
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    position = _band_positions(bands, rng)
+    spectra = np.stack([_endmember(position, rng) for _ in range(materials)], 1)
+    abundances = _abundances(materials, height, width, rng)
+    shading = np.exp(rng.uniform(0.05, 0.3) * _texture(height, width, rng.uniform(0.6, 1.5), rng))
+    cube = spectra.astype(np.float32) @ (abundances * shading).reshape(materials, -1).astype(np.float32)
+
+    # No material has quite one spectrum: ever weaker variations give the slow decay of real singular values.
+    variations = np.stack([_wiggle(position, 0.3 / (1 + order / 3), rng) / (2 + order) for order in range(12)], 1)
+    strengths = np.stack([_texture(height, width, rng.uniform(0.5, 1.3), rng).ravel() for _ in range(12)])
+    cube *= 1 + (rng.uniform(0.02, 0.08) * variations).astype(np.float32) @ strengths.astype(np.float32)
+    cube -= cube.min(1, keepdims=True)
+    cube /= np.maximum(cube.max(1, keepdims=True), 1e-12)
+    return torch.from_numpy(cube.reshape(bands, height, width))
+
+
+def _band_positions(bands: int, rng: Generator) -> np.ndarray:
+    """Positions in [0, 1], with up to two gaps where a sensor's water bands were removed."""
+    steps = np.ones(bands)
+    steps[rng.integers(bands, size=rng.integers(3))] += 0.06 * bands
+    return np.cumsum(steps) / steps.sum()
+
+
+def _wiggle(position: np.ndarray, length: float, rng: Generator) -> np.ndarray:
+    """A smooth random curve of about unit size that turns every ``length``."""
+    frequency, phase = rng.normal(0, 1 / length, 8), rng.uniform(0, 2 * np.pi, 8)
+    return np.cos(position[:, None] * frequency + phase).sum(1) / 2
+
+
+def _endmember(position: np.ndarray, rng: Generator) -> np.ndarray:
+    logarithm = rng.uniform(0.15, 0.5) * _wiggle(position, 0.3, rng)
+    if rng.random() < 0.4:  # like the red edge of vegetation
+        logarithm += rng.uniform(0.3, 0.9) * np.tanh((position - rng.uniform(0.15, 0.7)) / rng.uniform(0.01, 0.04))
+    for _ in range(rng.integers(1, 5)):
+        centre, breadth = rng.random(), rng.uniform(0.012, 0.07)
+        logarithm -= rng.uniform(0.03, 0.4) * np.exp(-0.5 * ((position - centre) / breadth) ** 2)
+    return rng.uniform(0.15, 1.0) * np.exp(logarithm - logarithm.mean())
+
+
+def _texture(height: int, width: int, smoothness: float, rng: Generator) -> np.ndarray:
+    """A unit random field whose amplitude falls as frequency to the power ``-smoothness``."""
+    frequency = np.hypot(np.fft.fftfreq(height + 8)[:, None], np.fft.rfftfreq(width + 8))
+    white = np.fft.rfft2(rng.standard_normal((height + 8, width + 8)))
+    field = np.fft.irfft2(white / (frequency + 0.015) ** smoothness, (height + 8, width + 8))
+    return ((field - field.mean()) / field.std())[:height, :width]
+
+
+def _abundances(materials: int, height: int, width: int, rng: Generator) -> np.ndarray:
+    """Winding natural boundaries, with fields, buildings and roads laid over them."""
+    scores = np.stack([_texture(height, width, rng.uniform(1.6, 2.6), rng) for _ in range(materials)])
+    scores += rng.normal(0, 0.5, (materials, 1, 1))
+    for _ in range(int(rng.uniform(1, 12) * height * width / 4096) + 1):
+        row, column, angle = rng.integers(height), rng.integers(width), rng.uniform(0, np.pi)
+        length, breadth = (rng.uniform(15, 45), rng.uniform(0.6, 2)) if rng.random() < 0.25 else rng.uniform(1, 10, 2)
+        rows, columns = slice(max(row - 48, 0), min(row + 48, height)), slice(max(column - 48, 0), min(column + 48, width))
+        down, across = np.ogrid[rows, columns]
+        along = (down - row) * np.cos(angle) + (across - column) * np.sin(angle)
+        aside = (across - column) * np.cos(angle) - (down - row) * np.sin(angle)
+        cover = np.clip(np.minimum(length - np.abs(along), breadth - np.abs(aside)) + 0.5, 0, 1)
+        scores[:, rows, columns] *= 1 - cover
+        scores[rng.integers(materials), rows, columns] += 2 * cover
+    grain = np.stack([_texture(height, width, 0.8, rng) for _ in range(materials)])
+    weights = np.exp(rng.uniform(2, 6) * (scores - scores.max(0)) + rng.uniform(0.2, 1) * grain)
+    return weights / weights.sum(0)

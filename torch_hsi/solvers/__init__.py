@@ -1,0 +1,1 @@
+"""The denoising modules: one ADMM loop, and one file for each method."""

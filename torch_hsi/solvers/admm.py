@@ -1,0 +1,246 @@
+"""The one ADMM loop, and what a method gives it.
+
+Multipliers are stored divided by the penalty ``μ`` of the step that made them. A step with another ``μ`` multiplies
+them by ``carry``, the old penalty over the new.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .. import progress
+from ..checks import check_choice, check_count, check_number
+from ..ops.differences import BANDS
+from ..ops.estimation import NoiseFit, fit_noise, hysime_rank, robust_scale
+from ..ops.filters import median_of_five
+from ..ops.shrinkage import soft_threshold
+from ..ops.thresholding import threshold_singular_values
+from .denoiser import Decomposition, Denoiser, Observation, relative_change
+
+Weight = float | Tensor | None
+Start = Literal["warm", "zero"]
+
+_LARGEST_PENALTY = 1e6
+_SAMPLED_PIXELS = 2500
+_LARGEST_ESTIMATED_RANK = 32
+_REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
+_SPARSE_SIGMAS = 3.0
+_POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
+
+
+class Default(NamedTuple):
+    """The rule for a weight that the caller left out: ``value (σ / 0.1)^noise_power pixels^size_power``."""
+
+    value: float
+    noise_power: float = 0.0
+    size_power: float = 0.0
+
+
+class Problem(NamedTuple):
+    """What stays the same through the iterations on one batch."""
+
+    noisy: Tensor
+    valid: Tensor | None
+    rank: int
+    rank_barrier: Tensor
+    """Added to singular-value thresholds: infinite beyond each cube's own rank."""
+    layout: Any = None
+    """Patches and groups, for the methods that use them."""
+
+    def where_valid(self, threshold: Tensor) -> Tensor:
+        """A zero threshold lets the sparse term take up all of a missing value, which inpaints it."""
+        return threshold if self.valid is None else threshold * self.valid
+
+    def first_sparse(self, start: Tensor, threshold: Tensor, kind: Start) -> Tensor:
+        """The S that goes with a first estimate."""
+        if kind == "zero":
+            return torch.zeros_like(start)
+        return soft_threshold(self.noisy - start, self.where_valid(threshold))
+
+    def low_rank(self, cube: Tensor, threshold: Tensor) -> Tensor:
+        """Threshold the singular values of the bands-by-pixels matrix and cap its rank."""
+        threshold = threshold[..., 0, 0] + self.rank_barrier
+        return threshold_singular_values(cube.flatten(-2), threshold, rank=self.rank).reshape(cube.shape)
+
+
+class HasEstimate(Protocol):
+    @property
+    def clean(self) -> Tensor: ...
+
+
+State = TypeVar("State", bound=HasEstimate)
+Weights = TypeVar("Weights", bound=tuple)
+
+
+class Setup(NamedTuple):
+    """A batch, ready to iterate on."""
+
+    problem: Problem
+    start: Tensor
+    sigma: Tensor
+    """``(batch, bands)``, given or estimated."""
+    fit: NoiseFit
+    weights: dict[str, Tensor]
+    """Each of the solver's weights as ``(batch, 1, 1, 1)``."""
+
+
+class ADMMSolver(Denoiser, Generic[State, Weights]):
+    """A method defines ``weights_type``, ``defaults``, :meth:`initial_state` and :meth:`step`."""
+
+    weights_type: ClassVar[Any]
+    """The named tuple that :meth:`step` takes."""
+    defaults: ClassVar[dict[str, Default]]
+    per_band: ClassVar[tuple[str, ...]] = ("sparse_weight", "tv_weight")
+    """The weights that :meth:`step` also takes as ``(batch, bands, 1, 1)``."""
+    rank_rule: ClassVar[tuple[float, float]] = (1.0, 0.0)
+    """The default rank is ``a k + b``, where ``k`` is the dimension of the whitened signal subspace."""
+
+    def __init__(
+        self, *, rank: int | None, iterations: int, tol: float | None, start: Start, compile: bool, **weights: Weight
+    ) -> None:
+        super().__init__()
+        self.rank = None if rank is None else check_count("rank", rank)
+        self.iterations = check_count("iterations", iterations)
+        self.tol = None if tol is None else check_number("tol", tol)
+        self.start = check_choice("start", start, ("warm", "zero"))
+        self.fused = bool(compile)  # nn.Module has a method called compile
+        for name, weight in weights.items():
+            self._set_weight(name, weight)
+
+    def _set_weight(self, name: str, weight: Weight) -> None:
+        if not isinstance(weight, Tensor):
+            setattr(self, name, weight if weight is None else check_number(name, weight, positive=name in _POSITIVE))
+            return
+        if weight.numel() != 1:
+            raise ValueError(f"{name} must be a single number, got a tensor of shape {tuple(weight.shape)}")
+        if not weight.is_meta:
+            check_number(name, weight.item(), positive=name in _POSITIVE)
+        if isinstance(weight, nn.Parameter):
+            self.register_parameter(name, weight)
+        else:
+            self.register_buffer(name, weight)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"compile": self.fused}
+
+    def layout(self, observation: Observation, guide: Tensor) -> Any:
+        """Patches and groups for this batch; ``guide`` is the best estimate so far."""
+        return None
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        """One iteration. It reads every weight from ``weights``, never from the module."""
+        raise NotImplementedError
+
+    def setup(self, observation: Observation) -> Setup:
+        """Estimate what the defaults depend on, and make the first estimate."""
+        noisy, valid = observation.noisy, observation.valid
+        fit = fit_noise(noisy, valid, _SAMPLED_PIXELS)
+        sigma = fit.sigma if observation.sigma is None else observation.sigma
+        pixels = noisy.shape[-2] * noisy.shape[-1]
+        level = (sigma.mean(-1) + _SMALLEST_SIGMA).clamp_max(1)[:, None, None, None] / _REFERENCE_SIGMA
+        weights = {}
+        for name, rule in self.defaults.items():
+            given = getattr(self, name, None)
+            if given is None:
+                weights[name] = rule.value * pixels**rule.size_power * level**rule.noise_power
+            elif isinstance(given, Tensor):
+                # An optimiser may step a learned weight out of its range.
+                weights[name] = given.to(noisy).reshape(()).clamp_min(1e-8 * (name in _POSITIVE)).expand_as(level)
+            else:
+                weights[name] = torch.full_like(level, given)
+
+        limit = min(self.rank or _LARGEST_ESTIMATED_RANK, noisy.shape[BANDS], pixels)
+        barrier = noisy.new_zeros(len(noisy), limit)
+        if self.rank is None:
+            slope, offset = self.rank_rule
+            rank = (slope * hysime_rank(fit, fit.sigma, least_power=0) + offset).round().clamp_min(1)
+            barrier = barrier.masked_fill(torch.arange(limit, device=noisy.device) >= rank[:, None], torch.inf)
+        start = warm_start(noisy, level) if self.start == "warm" else torch.zeros_like(noisy)
+        layout = self.layout(observation, start if self.start == "warm" else noisy)
+        return Setup(Problem(noisy, valid, limit, barrier, layout), start, sigma, fit, weights)
+
+    def schedule(self, setup: Setup, iteration: int) -> dict[str, Tensor]:
+        """The classical weights of one iteration: constants, and a penalty that grows."""
+        weights = dict(setup.weights)
+        exponent = weights["penalty"].log() + iteration * weights.pop("penalty_growth").log()
+        return weights | {"penalty": exponent.clamp(-math.log(1e12), math.log(_LARGEST_PENALTY)).exp()}
+
+    def iterate(
+        self,
+        setup: Setup,
+        schedule: Callable[[int, Tensor], dict[str, Tensor]],
+        iterations: int,
+        *,
+        tol: float | None = None,
+        record: bool = False,
+        recompute: bool = False,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Run the steps with the weights ``schedule(iteration, estimate)``.
+
+        Returns the estimate, and each iteration's relative change if ``record`` or ``tol`` asks for it.
+        ``recompute`` keeps only the states for the backward pass.
+        """
+        step = _compiled(type(self).step) if self.fused else type(self).step
+        clean, changes = setup.start, []
+        running = torch.ones(len(clean), dtype=torch.bool, device=clean.device)
+        for iteration in range(iterations):
+            weights = self.weights_type(**schedule(iteration, clean))
+            if iteration == 0:
+                state = self.initial_state(setup.problem, setup.start, weights)
+            if recompute and torch.is_grad_enabled():
+                state = checkpoint(step, self, setup.problem, state, weights, use_reentrant=False)
+            else:
+                state = step(self, setup.problem, state, weights)
+            progress.report((iteration + 1) / iterations)
+            if record or tol is not None:
+                changes.append(relative_change(state.clean, clean) * running)
+            if tol is None:
+                clean = state.clean
+                continue
+            # A cube that has converged keeps its result, so that it does not depend on the rest of the batch.
+            clean = torch.where(running[:, None, None, None], state.clean, clean)
+            running = running & (changes[-1] > tol)
+            if not running.is_meta and not running.any():
+                break
+        return clean, changes
+
+    def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:
+        setup = self.setup(observation)
+        return self.iterate(setup, lambda k, _: self.schedule(setup, k), self.iterations, tol=self.tol, record=record)
+
+    def _restore(self, observation: Observation) -> Tensor:
+        return self._solve(observation, record=False)[0]
+
+    def _decompose(self, observation: Observation) -> Decomposition:
+        return split_noise(observation, *self._solve(observation, record=True))
+
+
+def warm_start(noisy: Tensor, level: Tensor) -> Tensor:
+    """A running median along the bands, which is free of most impulses, stripes and dead lines."""
+    return median_of_five(noisy, BANDS)
+
+
+def split_noise(observation: Observation, clean: Tensor, changes: list[Tensor]) -> Decomposition:
+    """Call sparse what was removed beyond three standard deviations of its band.
+
+    The solvers' own variable S will not do: at good weights it takes up most of the Gaussian noise as well.
+    """
+    removed = observation.removed(clean)
+    usable = None if observation.valid is None else observation.valid.flatten(-2)
+    magnitude = removed.detach().abs()
+    sparse = removed * (magnitude > _SPARSE_SIGMAS * robust_scale(magnitude.flatten(-2), usable)[..., None])
+    return Decomposition(clean, sparse, removed - sparse, len(changes), torch.stack(changes, -1))
+
+
+@functools.cache
+def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Kept outside the module so that it still pickles."""
+    return torch.compile(step, dynamic=False)

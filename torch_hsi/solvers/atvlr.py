@@ -1,0 +1,131 @@
+"""3DATVLR: three-dimensional anisotropic total variation and low rank."""
+
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, addcmul
+
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.fourier import solve_3d
+from ..ops.shrinkage import soft_split
+from .admm import ADMMSolver, Default, Problem, Start, Weight
+
+
+class Weights(NamedTuple):
+    sparse_weight: Tensor
+    tv_weight: Tensor
+    spectral_weight: Tensor
+    low_rank_weight: Tensor
+    penalty: Tensor
+
+
+class State(NamedTuple):
+    clean: Tensor  # X
+    sparse: Tensor  # S
+    gradients: tuple[Tensor, ...]  # V1, V2, V3
+    data_dual: Tensor  # Λ1 / μ
+    copy_dual: Tensor  # Λ2 / μ
+    gradient_duals: tuple[Tensor, ...]  # -Λ3 / μ, -Λ4 / μ, -Λ5 / μ
+    penalty: Tensor
+
+
+class ATVLR(ADMMSolver[State, Weights]):
+    """3DATVLR (Sun, Zhan, Wu and Jeon, ISPRS Int. J. Geo-Inf. 7(10):412, 2018).
+
+    ``min ‖X‖* + λtv (‖Dh X‖₁ + ‖Dv X‖₁ + ρ ‖Dz X‖₁) + λs ‖S‖₁`` subject to ``Y = X + S`` and ``rank X ≤ r``.
+
+    A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise and the image size.
+
+    Args:
+        rank: r.
+        sparse_weight: λs.
+        tv_weight: λtv.
+        spectral_weight: ρ.
+        penalty: The first μ (0.05 in the paper).
+        penalty_growth: γ, by which μ is multiplied after each iteration (1.2 in the paper).
+        iterations: k_max.
+        tol: Stop once the estimate changes by less than this fraction.
+        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        compile: Fuse the step with ``torch.compile``.
+
+    >>> ATVLR(rank=3, iterations=5)(torch.rand(2, 8, 16, 16)).shape
+    torch.Size([2, 8, 16, 16])
+    """
+
+    weights_type = Weights
+    per_band = ("sparse_weight", "tv_weight", "spectral_weight")
+    axes: ClassVar[tuple[int, ...]] = (HEIGHT, WIDTH, BANDS)
+    defaults: ClassVar = {
+        "sparse_weight": Default(10.0, 0.0, -0.5),
+        "tv_weight": Default(0.4, 0.5, -0.5),
+        "spectral_weight": Default(7.0),
+        "low_rank_weight": Default(1.0),
+        "penalty": Default(30.0, -0.5, -0.5),
+        "penalty_growth": Default(1.2),
+    }
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        sparse_weight: Weight = None,
+        tv_weight: Weight = None,
+        spectral_weight: Weight = None,
+        penalty: Weight = None,
+        penalty_growth: Weight = None,
+        iterations: int = 25,
+        tol: float | None = None,
+        start: Start = "warm",
+        compile: bool = False,
+    ) -> None:
+        super().__init__(
+            rank=rank,
+            sparse_weight=sparse_weight,
+            tv_weight=tv_weight,
+            spectral_weight=spectral_weight,
+            penalty=penalty,
+            penalty_growth=penalty_growth,
+            iterations=iterations,
+            tol=tol,
+            start=start,
+            compile=compile,
+        )
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        zero = torch.zeros_like(start)
+        sparse = problem.first_sparse(start, weights.sparse_weight / weights.penalty, self.start)
+        gradients = tuple(difference(start, axis) for axis in self.axes)
+        return State(start, sparse, gradients, zero, zero, (zero,) * len(self.axes), weights.penalty)
+
+    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
+        return problem.low_rank(cube, threshold)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return solve_3d(rhs, rhs.new_ones(1, 1, 1, 1))
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        mu = weights.penalty
+        carry = state.penalty / mu
+        data = addcmul(problem.noisy, state.data_dual, carry)  # Y + Λ1/μ
+
+        # L, equation 10. Thresholding is homogeneous, so the paper's halving moves to the result.
+        target = addcmul(data - state.sparse + state.clean, state.copy_dual, carry)
+        low_rank = self.low_rank(problem, target, weights.low_rank_weight / mu) / 2
+
+        # X, equation 14
+        rhs = anchor = addcmul(low_rank, state.copy_dual, -carry)
+        for axis, gradient, dual in zip(self.axes, state.gradients, state.gradient_duals, strict=True):
+            rhs = rhs + difference_adjoint(addcmul(gradient, dual, -carry), axis)
+        clean = self.solve(rhs)
+
+        # S and Λ1, lines 6 and 11 of Algorithm 1
+        sparse, data_dual = soft_split(data - low_rank, problem.where_valid(weights.sparse_weight / mu))
+
+        # V1 to V3 and Λ3 to Λ5, lines 7 to 9 and 13 to 15
+        splits = []
+        for axis, dual in zip(self.axes, state.gradient_duals, strict=True):
+            weight = weights.tv_weight * weights.spectral_weight if axis == BANDS else weights.tv_weight
+            splits.append(soft_split(addcmul(difference(clean, axis), dual, carry), weight / mu))
+        gradients, gradient_duals = zip(*splits, strict=True)
+
+        return State(clean, sparse, gradients, data_dual, clean - anchor, gradient_duals, mu)

@@ -1,0 +1,158 @@
+"""The contract that every denoising module keeps: shapes, dtypes, ``sigma``, ``mask`` and errors."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .. import progress
+from ..checks import check_cube, checked_mask, checked_sigma
+from ..ops.filters import fill_missing
+from ..ops.memory import reuse_freed_memory
+
+# Larger values are scaled down to this, so that their squares and sums cannot overflow.
+_LARGEST_VALUE = 1e4
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """``noisy = clean + sparse + gaussian`` at every valid value; both noise parts are zero at missing ones."""
+
+    clean: Tensor
+    sparse: Tensor
+    """Impulses, stripes and dead lines."""
+    gaussian: Tensor
+    iterations: int
+    """How many iterations ran; with ``tol``, for the slowest cube of the batch."""
+    residuals: Tensor
+    """``(..., iterations)``: the relative change of the estimate in each iteration."""
+
+    def map(self, function: Callable[[str, Tensor], Tensor]) -> Self:
+        """Apply ``function(name, tensor)`` to each tensor."""
+        tensors = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "iterations"}
+        changed: dict[str, Any] = {name: function(name, tensor) for name, tensor in tensors.items()}
+        return replace(self, **changed)
+
+
+class Observation(NamedTuple):
+    """Checked input: ``(batch, bands, height, width)`` in at least single precision."""
+
+    noisy: Tensor
+    """Finite everywhere: missing values hold a first guess."""
+    sigma: Tensor | None
+    """``(batch, bands)``."""
+    valid: Tensor | None
+
+    @staticmethod
+    def of(noisy: Tensor, sigma: Tensor | float | None, mask: Tensor | None) -> tuple["Observation", Tensor | None]:
+        """Check a call's arguments. Also returns what cubes were divided by, if any had to be."""
+        check_cube(noisy, "the input")
+        dtype = torch.promote_types(noisy.dtype, torch.float32)
+        cubes = noisy.reshape(-1, *noisy.shape[-3:]).to(dtype).contiguous()
+        levels = None if sigma is None else checked_sigma(sigma, noisy, dtype).clamp_max(_LARGEST_VALUE)
+        valid = None if mask is None else checked_mask(mask, noisy).reshape(cubes.shape)
+        if valid is not None:
+            cubes = torch.where(valid, cubes, 0)
+        divisor = None
+        if cubes.numel() and not cubes.is_meta:
+            peak = torch.maximum(cubes.amax((1, 2, 3), keepdim=True), -cubes.amin((1, 2, 3), keepdim=True)).detach()
+            if not (largest := float(peak.max())) < torch.inf:
+                raise ValueError("the input has non-finite values (NaN or infinity); pass mask=cube.isfinite()")
+            if largest > _LARGEST_VALUE:
+                divisor = torch.exp2(torch.log2(peak / _LARGEST_VALUE).ceil().clamp_min(0))
+                cubes = cubes / divisor
+                levels = None if levels is None else levels / divisor[..., 0, 0]
+        return Observation(cubes if valid is None else fill_missing(cubes, valid), levels, valid), divisor
+
+    def for_each_cube(self, function: Callable[["Observation"], Any]) -> list[Any]:
+        """Call ``function`` on each cube as a batch of one."""
+        results = []
+        for index in range(len(self.noisy)):
+            one = slice(index, index + 1)
+            sigma, valid = (x if x is None else x[one] for x in (self.sigma, self.valid))
+            with progress.part(index, len(self.noisy)):
+                results.append(function(Observation(self.noisy[one], sigma, valid)))
+        return results
+
+    def removed(self, clean: Tensor) -> Tensor:
+        """``noisy - clean``, and zero at missing values."""
+        return self.noisy - clean if self.valid is None else (self.noisy - clean) * self.valid
+
+
+@contextmanager
+def computing_on(cube: Tensor) -> Iterator[None]:
+    """Full precision whatever autocast says, and reuse of freed memory."""
+    check_cube(cube, "the input")
+    kind = cube.device.type
+    full_precision = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
+    with full_precision, reuse_freed_memory(cube):
+        yield
+
+
+def relative_change(new: Tensor, old: Tensor) -> Tensor:
+    """``‖new - old‖ / ‖new‖`` for each cube; 1 while the estimate is still zero."""
+    with torch.no_grad():
+        size = torch.linalg.vector_norm(new, dim=(-3, -2, -1))
+        return torch.where(size > 0, torch.linalg.vector_norm(new - old, dim=(-3, -2, -1)) / size, 1)
+
+
+class Denoiser(nn.Module):
+    """Base class of every method."""
+
+    cubes_in_memory: float = 30
+    """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
+
+    def forward(self, noisy: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None) -> Tensor:
+        """Denoise ``(..., bands, height, width)`` with values near [0, 1].
+
+        Args:
+            sigma: The standard deviation of the Gaussian noise: a number, one per cube or one per band.
+                It is estimated if absent.
+            mask: False at missing values, which are inpainted. It broadcasts to the input.
+        """
+        with computing_on(noisy):
+            observation, divisor = Observation.of(noisy, sigma, mask)
+            if not noisy.numel():
+                return noisy.clone()
+            return _like_input(self._restore(observation), noisy, divisor)
+
+    def decompose(
+        self, noisy: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None
+    ) -> Decomposition:
+        """As :meth:`forward`, and also return the noise that was removed and how the iterations went."""
+        with computing_on(noisy):
+            observation, divisor = Observation.of(noisy, sigma, mask)
+            if not noisy.numel():
+                raise ValueError(f"cannot decompose an empty batch of shape {tuple(noisy.shape)}")
+
+            def restore_batch(name: str, tensor: Tensor) -> Tensor:
+                if name in ("clean", "sparse", "gaussian", "sigma", "column_stripes", "row_stripes"):
+                    return _like_input(tensor, noisy, divisor)
+                return tensor.reshape(noisy.shape[:-3] + tensor.shape[1:])
+
+            return self._decompose(observation).map(restore_batch)
+
+    def _restore(self, observation: Observation) -> Tensor:
+        return self._decompose(observation).clean
+
+    def _decompose(self, observation: Observation) -> Decomposition:
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments. ``None`` stands for a default that is derived from each input."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def extra_repr(self) -> str:
+        plain = (bool, int, float, str)
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if isinstance(value, plain))
+
+
+def _like_input(result: Tensor, noisy: Tensor, divisor: Tensor | None) -> Tensor:
+    if divisor is not None:
+        limit = torch.finfo(noisy.dtype).max
+        result = (result * divisor.view(-1, *[1] * (result.ndim - 1))).clamp(-limit, limit)
+    return result.reshape(noisy.shape[:-3] + result.shape[1:]).to(noisy.dtype)

@@ -1,0 +1,90 @@
+"""GLF: global and non-local low-rank factorisation."""
+
+import torch
+from torch import Tensor
+
+from ..checks import check_count
+from ..ops.collaborative import collaborative_filter
+from ..ops.estimation import fit_noise, hysime_rank, whitening_scale
+from ..ops.spectrum import Spectrum, gram_matrix
+from .denoiser import Decomposition, Denoiser, Observation, relative_change
+
+_SAMPLED_PIXELS = 2**14
+_LARGEST_ESTIMATED_RANK = 32
+# A few dimensions too many cost little, as the filter empties them. Too few lose signal.
+_SPARE_DIMENSIONS = 2
+_INPAINTING_ROUNDS = 12
+
+
+class GLF(Denoiser):
+    """GLF (Zhuang and Bioucas-Dias, "Hyperspectral image denoising based on global and non-local low-rank
+    factorizations", ICIP 2017). It models Gaussian noise only.
+
+    The bands are whitened and projected on their signal subspace. Groups of similar patches of the resulting
+    eigen-images are then filtered by three successive SVDs.
+
+    Args:
+        rank: k, the dimension of the subspace. ``None`` takes HySime's estimate and two more.
+        patch_size: N1.
+        stride: N_step.
+        group_size: N2.
+        search_radius: Half the side of the search window, (N_S - 1) / 2.
+    """
+
+    cubes_in_memory = 10
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        patch_size: int = 10,
+        stride: int = 3,
+        group_size: int = 16,
+        search_radius: int = 39,
+    ) -> None:
+        super().__init__()
+        self.rank = None if rank is None else check_count("rank", rank)
+        self.patch_size = check_count("patch_size", patch_size)
+        self.stride = check_count("stride", stride)
+        self.group_size = check_count("group_size", group_size)
+        self.search_radius = check_count("search_radius", search_radius, least=0)
+
+    def _restore(self, observation: Observation) -> Tensor:
+        # Each cube has its own rank, so cubes go one at a time.
+        return torch.stack(observation.for_each_cube(self._restore_cube))
+
+    def _decompose(self, observation: Observation) -> Decomposition:
+        clean = self._restore(observation)
+        change = relative_change(clean, observation.noisy)[:, None]
+        return Decomposition(clean, torch.zeros_like(clean), observation.removed(clean), 1, change)
+
+    def _restore_cube(self, observation: Observation) -> Tensor:
+        noisy, sigma, valid = observation
+        rank = self.rank
+        if sigma is None or rank is None:
+            fit = fit_noise(noisy, valid, _SAMPLED_PIXELS)
+            sigma = fit.sigma if sigma is None else sigma
+            if rank is None:
+                estimate = _LARGEST_ESTIMATED_RANK if noisy.is_meta else int(hysime_rank(fit, sigma))
+                rank = min(estimate + _SPARE_DIMENSIONS, _LARGEST_ESTIMATED_RANK)
+        scale = whitening_scale(sigma)[0, :, None]
+        whitened = noisy[0].flatten(1) / scale
+        rank = min(rank, *whitened.shape)
+
+        if valid is not None:
+            for _ in range(_INPAINTING_ROUNDS):
+                basis = _subspace(whitened, rank)
+                whitened = torch.where(valid[0].flatten(1), whitened, basis @ (basis.T @ whitened))
+        basis = _subspace(whitened, rank)
+        eigen_images = collaborative_filter(
+            (basis.T @ whitened).unflatten(1, noisy.shape[-2:]),
+            patch_size=self.patch_size,
+            stride=self.stride,
+            group_size=self.group_size,
+            search_radius=self.search_radius,
+        )
+        return ((scale * basis) @ eigen_images.flatten(1)).view(noisy.shape[1:])
+
+
+def _subspace(whitened: Tensor, rank: int) -> Tensor:
+    return Spectrum.of_gram(gram_matrix(whitened)).basis(rank).to(whitened.dtype)

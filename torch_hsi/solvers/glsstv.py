@@ -1,0 +1,154 @@
+"""GLSSTV: low rank in groups of similar patches, and spatial-spectral total variation."""
+
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, addcmul
+
+from ..checks import check_count
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.fourier import solve_cross
+from ..ops.groups import PatchGroups
+from ..ops.shrinkage import soft_split, soft_threshold
+from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .denoiser import Observation
+
+
+class Weights(NamedTuple):
+    sparse_weight: Tensor
+    tv_weight: Tensor
+    gaussian_weight: Tensor
+    low_rank_weight: Tensor
+    penalty: Tensor
+
+
+class State(NamedTuple):
+    clean: Tensor  # X
+    gradients: tuple[Tensor, ...]  # Dh X D, Dv X D
+    gradient_duals: tuple[Tensor, ...]  # B1, B2
+    low_rank_dual: Tensor  # B3
+    penalty: Tensor
+
+
+def _cross_gradients(cube: Tensor) -> tuple[Tensor, ...]:
+    change = difference(cube, BANDS)
+    return difference(change, HEIGHT), difference(change, WIDTH)
+
+
+class CrossTVSolver(ADMMSolver[State, Weights]):
+    """GLSSTV's iteration, with the low-rank step left to subclasses."""
+
+    weights_type = Weights
+
+    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        zero = torch.zeros_like(start)
+        return State(start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        mu, beta = weights.penalty, weights.gaussian_weight
+        carry = state.penalty / mu
+
+        # J, equations 20 to 24
+        target = addcmul(state.clean, state.low_rank_dual, carry)
+        low_rank = self.low_rank(problem, target, weights.low_rank_weight / (2 * mu))
+        low_rank_pull = addcmul(low_rank, state.low_rank_dual, -carry)  # J - B3
+
+        # P and Q, equations 25 and 26
+        pulls = [  # P - B1, Q - B2
+            addcmul(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / (2 * mu))[0], dual, -carry)
+            for gradient, dual in zip(state.gradients, state.gradient_duals, strict=True)
+        ]
+
+        # S, equation 27
+        sparse = soft_threshold(problem.noisy - state.clean, problem.where_valid(weights.sparse_weight / (2 * beta)))
+
+        # X, equation 30 with its adjoints, divided by β + μ
+        share = mu / (beta + mu)
+        smoothing = difference_adjoint(pulls[0], HEIGHT) + difference_adjoint(pulls[1], WIDTH)
+        rhs = torch.lerp(problem.noisy - sparse, low_rank_pull + difference_adjoint(smoothing, BANDS), share)
+        clean = solve_cross(rhs, share)
+
+        # B1 to B3, equations 31 to 33
+        gradients = _cross_gradients(clean)
+        gradient_duals = tuple(gradient - pull for gradient, pull in zip(gradients, pulls, strict=True))
+        return State(clean, gradients, gradient_duals, clean - low_rank_pull, mu)
+
+
+class GLSSTV(CrossTVSolver):
+    """GLSSTV (Ince, IEEE Access 7, 2019, doi:10.1109/ACCESS.2019.2911864).
+
+    ``min Σ ‖T_q X‖* + λ ‖S‖₁ + τ (‖Dh Dz X‖₁ + ‖Dv Dz X‖₁) + β ‖Y - X - S‖²`` subject to ``rank T_q X ≤ r``, where
+    ``T_q`` stacks patch ``q`` and the patches most like it.
+
+    A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise.
+
+    Args:
+        rank: r.
+        sparse_weight: λ.
+        tv_weight: τ.
+        gaussian_weight: β.
+        penalty: The first μ (1 in the paper).
+        penalty_growth: What μ is multiplied by after each iteration (1 in the paper).
+        patch_size: M.
+        stride: s.
+        group_size: k.
+        search_radius: How far, in pixels, to look for similar patches. The paper looks everywhere.
+        iterations: maxiter.
+        tol: Stop once the estimate changes by less than this fraction.
+        start: ``"warm"`` starts from a spectral median and matches patches on it, ``"zero"`` does as the paper.
+        compile: Fuse the step with ``torch.compile``.
+    """
+
+    defaults: ClassVar = {
+        "sparse_weight": Default(0.3),
+        "tv_weight": Default(0.3),
+        "gaussian_weight": Default(2.0, -1.0),
+        "low_rank_weight": Default(1.0),
+        "penalty": Default(1.0, -1.0),
+        "penalty_growth": Default(1.1),
+    }
+    rank_rule = (0.5, 1.0)
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        sparse_weight: Weight = None,
+        tv_weight: Weight = None,
+        gaussian_weight: Weight = None,
+        penalty: Weight = None,
+        penalty_growth: Weight = None,
+        patch_size: int = 20,
+        stride: int = 10,
+        group_size: int = 4,
+        search_radius: int = 50,
+        iterations: int = 25,
+        tol: float | None = None,
+        start: Start = "warm",
+        compile: bool = False,
+    ) -> None:
+        super().__init__(
+            rank=rank,
+            sparse_weight=sparse_weight,
+            tv_weight=tv_weight,
+            gaussian_weight=gaussian_weight,
+            penalty=penalty,
+            penalty_growth=penalty_growth,
+            iterations=iterations,
+            tol=tol,
+            start=start,
+            compile=compile,
+        )
+        self.patch_size = check_count("patch_size", patch_size)
+        self.stride = check_count("stride", stride)
+        self.group_size = check_count("group_size", group_size)
+        self.search_radius = check_count("search_radius", search_radius, least=0)
+
+    def layout(self, observation: Observation, guide: Tensor) -> PatchGroups:
+        return PatchGroups(guide, self.patch_size, self.stride, self.group_size, self.search_radius)
+
+    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
+        return problem.layout.threshold(cube, threshold[..., 0] + problem.rank_barrier[:, None], problem.rank)

@@ -1,0 +1,206 @@
+"""LLxRGTV: non-convex low tensor rank in patches, and global total variation."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor, addcmul
+
+from ..checks import check_choice, check_count
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.fourier import solve_3d
+from ..ops.patches import Patches
+from ..ops.shrinkage import soft_split
+from ..ops.tubal import threshold_tubal
+from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .denoiser import Observation
+
+AXES = (HEIGHT, WIDTH, BANDS)
+
+
+class Weights(NamedTuple):
+    sparse_weight: Tensor
+    tv_weight: Tensor
+    spectral_weight: Tensor
+    gaussian_weight: Tensor
+    gamma: Tensor
+    low_rank_weight: Tensor
+    penalty: Tensor
+
+
+class Layout(NamedTuple):
+    patches: Patches
+    noisy: Tensor  # O, in patches
+    valid: Tensor | None
+
+
+class State(NamedTuple):
+    clean: Tensor  # X
+    gradients: tuple[Tensor, ...]  # U
+    copy_dual: Tensor  # Λx / μ
+    gradient_duals: tuple[Tensor, ...]  # -Λ / μ
+    # The rest are in patches.
+    merged: Tensor  # J
+    sparse: Tensor  # S
+    gaussian: Tensor  # N
+    data_dual: Tensor  # Λo / μ
+    patch_dual: Tensor  # Λl / μ
+    singular_values: Tensor  # of L
+    penalty: Tensor
+
+
+def _for_patches(weight: Tensor) -> Tensor:
+    """``(batch, bands, 1, 1)`` as ``(batch, 1, 1, 1, bands)``."""
+    return weight.movedim(1, -1)[:, None]
+
+
+class LocalRankSolver(ADMMSolver[State, Weights]):
+    """LLxRGTV's iteration, with the low-rank step left to subclasses."""
+
+    weights_type = Weights
+    per_band = ("sparse_weight", "tv_weight", "gaussian_weight")
+    patch_size: int
+    stride: int
+
+    def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """Thresholded patches and their singular values ``(batch, patches, slices, values)``."""
+        raise NotImplementedError
+
+    def layout(self, observation: Observation, guide: Tensor) -> Layout:
+        patches = Patches(observation.noisy, self.patch_size, self.stride)
+        valid = None if observation.valid is None else patches.extract(observation.valid)
+        return Layout(patches, patches.extract(observation.noisy), valid)
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        patches, mu = problem.layout.patches, weights.penalty
+        merged = patches.extract(start)
+        sparse = patches.extract(problem.first_sparse(start, weights.sparse_weight / mu, self.start))
+        _, values = self.low_rank(problem, merged, torch.zeros_like(mu))
+        scales = (1, 1, weights.spectral_weight)
+        gradients = tuple(scale * difference(start, axis) for axis, scale in zip(AXES, scales, strict=True))
+        zero, none = torch.zeros_like(start), torch.zeros_like(merged)
+        return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, values, mu)
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        patches, observed, valid = problem.layout
+        mu, w3 = weights.penalty, weights.spectral_weight
+        carry = state.penalty / mu
+        patch_carry = _for_patches(carry)
+
+        # L, equations 23 to 31
+        data = addcmul(observed, state.data_dual, patch_carry) - state.gaussian  # O + Λo/μ - N
+        target = torch.lerp(data - state.sparse, addcmul(state.merged, state.patch_dual, -patch_carry), 0.5)
+        slope = weights.gamma * torch.exp(-weights.gamma * state.singular_values)  # ∇φ
+        low_rank, values = self.low_rank(problem, target, weights.low_rank_weight * slope / (2 * mu))
+
+        # S, equation 33
+        threshold = _for_patches(weights.sparse_weight / mu)
+        sparse, rest = soft_split(data - low_rank, threshold if valid is None else threshold * valid)
+
+        # N, equation 35, and Λo
+        rest = rest + state.gaussian  # O - L - S + Λo/μ
+        gaussian = rest * _for_patches(mu / (mu + 2 * weights.gaussian_weight))
+        data_dual = rest - gaussian
+
+        # J, equation 38, and Λl
+        offered = addcmul(low_rank, state.patch_dual, patch_carry)
+        merged = (addcmul(state.clean, state.copy_dual, -carry) + patches.add_up(offered)) / (1 + patches.coverage)
+        merged_patches = patches.extract(merged)
+
+        # X, equation 41
+        rhs = anchor = addcmul(merged, state.copy_dual, carry)
+        for axis, gradient, dual in zip(AXES, state.gradients, state.gradient_duals, strict=True):
+            pull = difference_adjoint(addcmul(gradient, dual, -carry), axis)
+            rhs = addcmul(rhs, pull, w3) if axis == BANDS else rhs + pull
+        clean = solve_3d(rhs, w3.square())
+
+        # U, equation 43, and Λ
+        splits = []
+        for axis, dual in zip(AXES, state.gradient_duals, strict=True):
+            gradient = w3 * difference(clean, axis) if axis == BANDS else difference(clean, axis)
+            splits.append(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / mu))
+        gradients, gradient_duals = zip(*splits, strict=True)
+
+        local = (merged_patches, sparse, gaussian, data_dual, offered - merged_patches, values)
+        return State(clean, gradients, anchor - clean, gradient_duals, *local, mu)
+
+
+class LLxRGTV(LocalRankSolver):
+    """LLxRGTV (Zeng, Xie and Ning, "Hyperspectral image denoising via global spatial-spectral total variation
+    regularized nonconvex local low-rank tensor approximation").
+
+    ``min Σ (‖L_ij‖γ + λ ‖S_ij‖₁ + β ‖N_ij‖²) + τ (‖Dh L‖₁ + ‖Dv L‖₁ + w3 ‖Dz L‖₁)`` subject to ``O = L + S + N`` in
+    each patch, where ``‖·‖γ`` sums ``1 - exp(-γσ)`` over the singular values of the patch's Fourier slices.
+
+    A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise.
+
+    Args:
+        sparse_weight: λ.
+        tv_weight: τ.
+        spectral_weight: w3; w1 and w2 are 1.
+        gaussian_weight: β.
+        gamma: γ.
+        penalty: The first μ (0.01 in the paper).
+        penalty_growth: ρ, by which μ is multiplied after each iteration (1.5 in the paper).
+        rank: A cap on the rank of each slice. The paper has none.
+        patch_size: m1 and n1.
+        stride: The distance between patches.
+        fft_axis: ``"spatial"`` makes slices of pixels by bands. ``"spectral"`` is as printed, and denoises less well.
+        iterations: The number of iterations.
+        tol: Stop once the estimate changes by less than this fraction.
+        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        compile: Fuse the step with ``torch.compile``.
+    """
+
+    defaults: ClassVar = {
+        "sparse_weight": Default(0.005),
+        "tv_weight": Default(0.0003),
+        "spectral_weight": Default(7.0),
+        "gaussian_weight": Default(0.03, -1.0),
+        "gamma": Default(0.1),
+        "low_rank_weight": Default(1.0),
+        "penalty": Default(0.004, -1.0),
+        "penalty_growth": Default(1.2),
+    }
+
+    def __init__(
+        self,
+        *,
+        sparse_weight: Weight = None,
+        tv_weight: Weight = None,
+        spectral_weight: Weight = None,
+        gaussian_weight: Weight = None,
+        gamma: Weight = None,
+        penalty: Weight = None,
+        penalty_growth: Weight = None,
+        rank: int | None = None,
+        patch_size: int = 16,
+        stride: int = 12,
+        fft_axis: Literal["spatial", "spectral"] = "spatial",
+        iterations: int = 25,
+        tol: float | None = None,
+        start: Start = "warm",
+        compile: bool = False,
+    ) -> None:
+        super().__init__(
+            sparse_weight=sparse_weight,
+            tv_weight=tv_weight,
+            spectral_weight=spectral_weight,
+            gaussian_weight=gaussian_weight,
+            gamma=gamma,
+            penalty=penalty,
+            penalty_growth=penalty_growth,
+            rank=rank,
+            iterations=iterations,
+            tol=tol,
+            start=start,
+            compile=compile,
+        )
+        self.patch_size = check_count("patch_size", patch_size)
+        self.stride = check_count("stride", stride)
+        self.fft_axis = check_choice("fft_axis", fft_axis, ("spatial", "spectral"))
+
+    def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        if self.fft_axis == "spatial":
+            return threshold_tubal(patches, threshold, self.rank)
+        shrunk, values = threshold_tubal(patches.movedim(-1, -3), threshold, self.rank)
+        return shrunk.movedim(-3, -1), values

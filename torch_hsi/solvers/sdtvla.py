@@ -1,0 +1,128 @@
+"""SDTVLA: total variation and low rank in the spectral difference space."""
+
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, addcmul
+
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.fourier import solve_spatial, solve_spectral
+from ..ops.shrinkage import soft_split, soft_threshold
+from .admm import ADMMSolver, Default, Problem, Start, Weight
+
+
+class Weights(NamedTuple):
+    sparse_weight: Tensor
+    low_rank_weight: Tensor
+    tv_weight: Tensor
+    penalty: Tensor
+
+
+class State(NamedTuple):
+    clean: Tensor  # X
+    sparse: Tensor  # S
+    low_rank: Tensor  # Q1
+    smooth: Tensor  # Q2
+    gradients: tuple[Tensor, ...]  # Q3, Q4
+    low_rank_dual: Tensor  # B1
+    smooth_dual: Tensor  # B2
+    gradient_duals: tuple[Tensor, ...]  # B3, B4
+    penalty: Tensor
+
+
+class SDTVLA(ADMMSolver[State, Weights]):
+    """SDTVLA (Sun, Zhan, Wu, Xiao and Jeon, Remote Sens. 10(12):1956, 2018).
+
+    ``min ‖Y - X - S‖² + λ1 ‖S‖₁ + λ2 (‖Dz X‖* + ρ ‖Dh Dz X‖₁ + ρ ‖Dv Dz X‖₁)`` subject to ``rank Dz X ≤ r``.
+
+    A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise and the image size.
+
+    Args:
+        rank: r.
+        sparse_weight: λ1.
+        low_rank_weight: λ2.
+        tv_weight: ρ, which is relative to λ2.
+        penalty: The first μ (1 in the paper).
+        penalty_growth: What μ is multiplied by after each iteration (1 in the paper).
+        iterations: k_max.
+        tol: Stop once the estimate changes by less than this fraction.
+        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        compile: Fuse the step with ``torch.compile``.
+    """
+
+    weights_type = Weights
+    defaults: ClassVar = {
+        "sparse_weight": Default(0.08, 1.0),
+        "low_rank_weight": Default(0.012, 1.0, 0.5),
+        "tv_weight": Default(5.0, 0.0, -0.5),
+        "penalty": Default(1.0),
+        "penalty_growth": Default(1.1),
+    }
+    rank_rule = (0.5, 1.0)
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        sparse_weight: Weight = None,
+        low_rank_weight: Weight = None,
+        tv_weight: Weight = None,
+        penalty: Weight = None,
+        penalty_growth: Weight = None,
+        iterations: int = 25,
+        tol: float | None = None,
+        start: Start = "warm",
+        compile: bool = False,
+    ) -> None:
+        super().__init__(
+            rank=rank,
+            sparse_weight=sparse_weight,
+            low_rank_weight=low_rank_weight,
+            tv_weight=tv_weight,
+            penalty=penalty,
+            penalty_growth=penalty_growth,
+            iterations=iterations,
+            tol=tol,
+            start=start,
+            compile=compile,
+        )
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        zero = torch.zeros_like(start)
+        sparse = problem.first_sparse(start, weights.sparse_weight / 2, self.start)
+        change = difference(start, BANDS)
+        gradients = (difference(change, HEIGHT), difference(change, WIDTH))
+        return State(start, sparse, change, change, gradients, zero, zero, (zero, zero), weights.penalty)
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        mu = weights.penalty
+        carry = state.penalty / mu
+
+        # X, equation 11
+        pull = addcmul(state.low_rank + state.smooth, state.low_rank_dual + state.smooth_dual, -carry)
+        clean = solve_spectral(addcmul(problem.noisy - state.sparse, difference_adjoint(pull, BANDS), mu), 2 * mu)
+        change = difference(clean, BANDS)
+
+        # S, equation 13
+        sparse = soft_threshold(problem.noisy - clean, problem.where_valid(weights.sparse_weight / 2))
+
+        # Q1, equation 15, and B1
+        target = addcmul(change, state.low_rank_dual, carry)
+        low_rank = problem.low_rank(target, weights.low_rank_weight / (2 * mu))
+        low_rank_dual = target - low_rank
+
+        # Q2, equation 19, and B2
+        rhs = anchor = addcmul(change, state.smooth_dual, carry)
+        for axis, gradient, dual in zip((HEIGHT, WIDTH), state.gradients, state.gradient_duals, strict=True):
+            rhs = rhs + difference_adjoint(addcmul(gradient, dual, -carry), axis)
+        smooth = solve_spatial(rhs)
+
+        # Q3 and Q4, equation 20, and B3 and B4
+        threshold = weights.low_rank_weight * weights.tv_weight / (2 * mu)
+        splits = [
+            soft_split(addcmul(difference(smooth, axis), dual, carry), threshold)
+            for axis, dual in zip((HEIGHT, WIDTH), state.gradient_duals, strict=True)
+        ]
+        gradients, gradient_duals = zip(*splits, strict=True)
+
+        return State(clean, sparse, low_rank, smooth, gradients, low_rank_dual, anchor - smooth, gradient_duals, mu)
