@@ -1,5 +1,48 @@
+"""Differentiable removal of Gaussian noise, impulses, stripes and dead lines from hyperspectral images."""
+
+import importlib
+from types import ModuleType
+
+from . import noise, ops
+from .estimators import estimate_noise, estimate_rank
+from .pipeline.api import denoise
+from .scenes import synthetic_scene
 from .solvers.atvlr import ATVLR
-from .solvers.sdtvla import SDTVLA
+from .solvers.auto import AutoDenoiser, Findings
+from .solvers.baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
+from .solvers.denoiser import Decomposition
+from .solvers.glf import GLF
 from .solvers.glsstv import GLSSTV
 from .solvers.llxrgtv import LLxRGTV
-from .solvers.glf import GLF
+from .solvers.sdtvla import SDTVLA
+
+__version__ = "0.1.0"
+__all__ = [
+    "ATVLR",
+    "GLF",
+    "GLSSTV",
+    "LLRSSTV",
+    "LRRSDS",
+    "LRTV",
+    "LSSTV",
+    "SDTVLA",
+    "SSTV",
+    "TV3D",
+    "AutoDenoiser",
+    "Decomposition",
+    "Findings",
+    "LLxRGTV",
+    "denoise",
+    "estimate_noise",
+    "estimate_rank",
+    "noise",
+    "ops",
+    "synthetic_scene",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These two pull in libraries that are slow to load.
+    if name in ("io", "metrics"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

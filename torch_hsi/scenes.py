@@ -72,7 +72,10 @@ def _abundances(materials: int, height: int, width: int, rng: Generator) -> np.n
     for _ in range(int(rng.uniform(1, 12) * height * width / 4096) + 1):
         row, column, angle = rng.integers(height), rng.integers(width), rng.uniform(0, np.pi)
         length, breadth = (rng.uniform(15, 45), rng.uniform(0.6, 2)) if rng.random() < 0.25 else rng.uniform(1, 10, 2)
-        rows, columns = slice(max(row - 48, 0), min(row + 48, height)), slice(max(column - 48, 0), min(column + 48, width))
+        rows, columns = (
+            slice(max(row - 48, 0), min(row + 48, height)),
+            slice(max(column - 48, 0), min(column + 48, width)),
+        )
         down, across = np.ogrid[rows, columns]
         along = (down - row) * np.cos(angle) + (across - column) * np.sin(angle)
         aside = (across - column) * np.cos(angle) - (down - row) * np.sin(angle)

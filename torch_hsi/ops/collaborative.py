@@ -1,4 +1,4 @@
-"""GLF's filter: low-rank factorisation of groups of similar patches."""
+"""Filters for groups of similar patches: GLF's low-rank factorisation, and a Wiener filter to follow it."""
 
 import torch
 from torch import Tensor
@@ -51,6 +51,23 @@ def factorise_groups(groups: Tensor) -> Tensor:
     return spatial.unflatten(-1, (patches, channels)).transpose(1, 2)
 
 
+def wiener_groups(groups: Tensor, pilots: Tensor) -> Tensor:
+    """Empirical Wiener filter under unit noise: each patch is a Gaussian vector with the covariance of the pilots."""
+    members, guides = groups.flatten(2), pilots.flatten(2)
+    mean = members.mean(1, keepdim=True)
+    guides = guides - guides.mean(1, keepdim=True)
+    count, size = members.shape[1:]
+    # The same filter, by a system in the patches' size or in their number, whichever is smaller.
+    ridge = torch.eye(min(count, size), dtype=groups.dtype, device=groups.device)
+    ridge = ridge * (count + 10 * torch.finfo(groups.dtype).eps * guides.square().sum((1, 2), keepdim=True))
+    if size <= count:
+        gram = guides.mT @ guides
+        signal = torch.linalg.solve_ex(gram + ridge, (members - mean).mT).result.mT @ gram
+    else:
+        signal = torch.linalg.solve_ex(guides @ guides.mT + ridge, guides @ (members - mean).mT).result.mT @ guides
+    return (mean + signal).view_as(groups)
+
+
 def collaborative_filter(
     images: Tensor,
     *,
@@ -58,19 +75,19 @@ def collaborative_filter(
     stride: int,
     group_size: int,
     search_radius: int,
-    guide: Tensor | None = None,
+    pilot: Tensor | None = None,
     variance: Tensor | None = None,
 ) -> Tensor:
     """Denoise ``(channels, height, width)`` eigen-images that carry unit white noise.
 
     Args:
-        guide: Cleaner images on which to match patches.
+        pilot: An earlier estimate, on which to match patches and base a Wiener filter in place of the factorisation.
         variance: ``(height, width)`` noise variances, where they differ from 1.
     """
     channels, height, width = images.shape
     table = to_pixels(images[None])
     references, candidates = PatchGrid.over(images, patch_size, stride), PatchGrid.over(images, patch_size, 1)
-    compared = table if guide is None else to_pixels(guide[None])
+    compared = table if pilot is None else to_pixels(pilot[None])
     matches = match_patches(compared, references, candidates, group_size, search_radius)
     corners = candidates.corners(images.device).flatten()[matches]
 
@@ -79,10 +96,12 @@ def collaborative_filter(
     for chunk in corners.split(max(1, _VALUES_PER_CHUNK // group_values), 1):
         index = candidates.pixels(chunk).flatten(-2)
         groups = gather(table, index)[0]
-        if variance is None:
-            filtered = factorise_groups(groups)
-        else:
+        level = groups.new_ones(())
+        if variance is not None:
             level = safe_sqrt(gather(variance.reshape(1, -1, 1), index)[0].mean((1, 2), keepdim=True))
+        if pilot is not None:
+            filtered = wiener_groups(groups / level, gather(compared, index)[0] / level) * level
+        else:
             filtered = factorise_groups(groups / level) * level
         scatter_add_(total, index, filtered)
         scatter_add_(coverage, index, table.new_ones(index.shape))

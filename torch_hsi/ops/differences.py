@@ -1,4 +1,8 @@
-"""Periodic first differences and their adjoints."""
+"""First differences of cubes ``(..., bands, height, width)`` and their adjoints.
+
+They are periodic across the image, which lets FFTs solve for them. Along the bands they are not: the first and last
+band have nothing in common, so the difference after the last band is zero.
+"""
 
 from typing import Any
 
@@ -9,39 +13,48 @@ BANDS, HEIGHT, WIDTH = -3, -2, -1
 
 
 def difference(x: Tensor, dim: int) -> Tensor:
-    """``x[i + 1] - x[i]`` along ``dim``; the last element wraps round to the first.
+    """``x[i + 1] - x[i]`` along ``BANDS``, ``HEIGHT`` or ``WIDTH``.
 
-    >>> difference(torch.tensor([1.0, 2.0, 4.0]), -1)
+    >>> difference(torch.tensor([1.0, 2.0, 4.0]), WIDTH)
     tensor([ 1.,  2., -3.])
     """
-    return _neighbour_minus_self(x, dim, True)
+    return _difference(x, dim, False)
 
 
 def difference_adjoint(x: Tensor, dim: int) -> Tensor:
-    """The transpose of :func:`difference`: ``x[i - 1] - x[i]``."""
-    return _neighbour_minus_self(x, dim, False)
+    """The transpose of :func:`difference`."""
+    return _difference(x, dim, True)
 
 
-def _neighbour_minus_self(x: Tensor, dim: int, ahead: bool) -> Tensor:
-    if torch.compiler.is_compiling():
-        return x.roll(-1 if ahead else 1, dim) - x
-    return _Difference.apply(x, dim, ahead)
+def _difference(x: Tensor, dim: int, adjoint: bool) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return _Difference.apply(x, dim, adjoint)
+    if dim != BANDS:
+        return x.roll(1 if adjoint else -1, dim) - x
+    inner = (torch.arange(x.shape[dim], device=x.device) < x.shape[dim] - 1).to(x.dtype)[:, None, None]
+    return (x * inner).roll(1, dim) - x * inner if adjoint else (x.roll(-1, dim) - x) * inner
 
 
 class _Difference(torch.autograd.Function):
     """One pass over memory, where ``roll`` and a subtraction take two."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, dim: int, ahead: bool) -> Tensor:
-        ctx.dim, ctx.ahead = dim, ahead
+    def forward(ctx: Any, x: Tensor, dim: int, adjoint: bool) -> Tensor:
+        ctx.dim, ctx.adjoint = dim, adjoint
         last = x.shape[dim] - 1
-        own, neighbour = (0, 1) if ahead else (1, 0)
-        edge, opposite = (last, 0) if ahead else (0, last)
+        own, neighbour = (1, 0) if adjoint else (0, 1)
         out = torch.empty_like(x)
         torch.sub(x.narrow(dim, neighbour, last), x.narrow(dim, own, last), out=out.narrow(dim, own, last))
-        torch.sub(x.narrow(dim, opposite, 1), x.narrow(dim, edge, 1), out=out.narrow(dim, edge, 1))
+        if dim != BANDS:
+            edge, opposite = (0, last) if adjoint else (last, 0)
+            torch.sub(x.select(dim, opposite), x.select(dim, edge), out=out.select(dim, edge))
+        elif adjoint and last:
+            out.select(dim, 0).copy_(-x.select(dim, 0))
+            out.select(dim, last).copy_(x.select(dim, last - 1))
+        else:
+            out.select(dim, last).zero_()
         return out
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _neighbour_minus_self(grad, ctx.dim, not ctx.ahead), None, None
+        return _difference(grad, ctx.dim, not ctx.adjoint), None, None

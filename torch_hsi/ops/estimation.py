@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .spectrum import Spectrum, gram_matrix, widened
 
-MAD_TO_SIGMA = 1.4826
+QUICK_SAMPLE, PRECISE_SAMPLE = 2500, 2**14
+_MAD_TO_SIGMA = 1.4826
 _INLIER_SIGMAS = 3.0
 _INLIER_SPREAD = 0.9866  # of a unit Gaussian cut at three sigmas
+_WILD_SIGMAS = 20.0
 _ROUNDS = 4
 _PIXELS_PER_REGRESSOR = 6
-_FEW_BANDS = 16
+FEW_BANDS = 16
 
 
 class NoiseFit(NamedTuple):
@@ -25,6 +27,8 @@ class NoiseFit(NamedTuple):
     """``(batch, bands)``: the fraction of values that it does not explain."""
     sample: Tensor
     """``(batch, bands, pixels)``: the sample with its outliers replaced, and zero at pixels without data."""
+    predicted: Tensor
+    """The same sample as each band's regression on the others has it."""
     pixels: Tensor
     """``(batch, 1)``: how many of those pixels hold data."""
 
@@ -43,13 +47,18 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
     block = torch.arange(bands, device=cube.device) * block_count // bands
     same_block = block[:, :, None] == block[:, None, :]
 
-    cleaned = observed
+    # Medians are slow, so they see only the start of the sample.
+    head = slice(max(size // 4, 1024))
+    middle = observed[..., head].masked_fill(~usable[..., head], torch.nan).nanmedian(-1, keepdim=True).values
+    middle = middle.nan_to_num(0)
+    reach = _WILD_SIGMAS * robust_scale((observed[..., head] - middle).abs(), usable[..., head])
+    cleaned = torch.where(((observed - middle).abs() <= reach) | (reach == 0), observed, middle)
     for _ in range(_ROUNDS):
         centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
         predicted = cleaned - _innovation_filter(centred, same_block) @ centred
         residual = observed - predicted
         magnitude = residual.abs()
-        scale = robust_scale(magnitude[..., : max(size // 4, 1024)], usable[..., : max(size // 4, 1024)])
+        scale = robust_scale(magnitude[..., head], usable[..., head])
         inlier = (magnitude <= (_INLIER_SIGMAS + 0.5) * scale) & usable
         cleaned = torch.where(inlier, observed, predicted)
 
@@ -60,11 +69,11 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
         scale = safe_sqrt((squared * inlier).sum(-1, keepdim=True) / count) / _INLIER_SPREAD
     freedom = (1 - same_block.sum(-1).to(cube.dtype) / pixels).clamp_min(0.5)
     sigma = scale[..., 0] / freedom.sqrt()
-    if bands < _FEW_BANDS and min(cube.shape[-2:]) >= 2:
+    if bands < FEW_BANDS and min(cube.shape[-2:]) >= 2:
         # So few bands predict each other badly. Both estimates err upwards.
         sigma = torch.minimum(sigma, _spatial_sigma(cube, valid))
     outliers = 1 - count[..., 0].to(cube.dtype) / usable.sum(-1).clamp_min(1)
-    return NoiseFit(sigma, outliers, cleaned * present, pixels.to(cube.dtype))
+    return NoiseFit(sigma, outliers, cleaned * present, predicted, pixels.to(cube.dtype))
 
 
 def whitening_scale(sigma: Tensor) -> Tensor:
@@ -73,22 +82,22 @@ def whitening_scale(sigma: Tensor) -> Tensor:
 
 
 def noise_edge(bands: int, pixels: Tensor) -> Tensor:
-    """The largest eigenvalue that unit noise gives a sample covariance (the Marchenko-Pastur edge)."""
-    return (1 + (bands / pixels).sqrt()) ** 2
+    """The largest eigenvalue that unit noise gives a sample covariance (the Marchenko-Pastur edge), and a tenth."""
+    return 1.1 * (1 + (bands / pixels).sqrt()) ** 2
 
 
-def hysime_rank(fit: NoiseFit, sigma: Tensor, least_power: float = 2.0) -> Tensor:
+def hysime_rank(fit: NoiseFit, sigma: Tensor) -> Tensor:
     """Count the whitened directions that hold more signal than noise, so over twice the noise power in all."""
     whitened = (fit.sample / whitening_scale(sigma)[..., None]).detach()
     power = Spectrum.of_gram(gram_matrix(whitened)).values.square() / fit.pixels
-    return (power > (1.1 * noise_edge(sigma.shape[-1], fit.pixels)).clamp_min(least_power)).sum(-1).clamp_min(1)
+    return (power > noise_edge(sigma.shape[-1], fit.pixels).clamp_min(2)).sum(-1).clamp_min(1)
 
 
 def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
     """The Gaussian spread that the median of absolute values implies, along the last axis; 0 if none is usable."""
     if usable is None:
-        return MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
-    return MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+        return _MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
+    return _MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

@@ -35,12 +35,11 @@ def median_of_five(x: Tensor, dim: int) -> Tensor:
 
 def fill_missing(cube: Tensor, valid: Tensor) -> Tensor:
     """Replace invalid values by inverse-distance interpolation: along the bands if possible, else across the image."""
-    bands, height, width = cube.shape[BANDS:]
     weight = valid.to(cube.dtype)
     known = torch.where(valid, cube, 0)
     count = weight.sum((-2, -1), keepdim=True)
     band_mean = known.sum((-2, -1), keepdim=True) / count.clamp_min(1)
-    along_bands, down, across = (_inverse_distances(size, cube) for size in (bands, height, width))
+    along_bands = _inverse_distances(cube.shape[BANDS], cube)
 
     def spectrally(x: Tensor) -> Tensor:
         return (along_bands @ x.flatten(-2)).view_as(x)
@@ -48,14 +47,19 @@ def fill_missing(cube: Tensor, valid: Tensor) -> Tensor:
     seen = (count > 0).to(cube.dtype)
     band_mean = torch.where(count > 0, band_mean, _ratio(spectrally(band_mean), spectrally(seen)))
     filled = torch.where(valid, cube, band_mean + _ratio(spectrally(known - weight * band_mean), spectrally(weight)))
-    has_data = valid.any(BANDS, keepdim=True)
-    present = has_data.to(cube.dtype)
-    return torch.where(has_data, filled, _ratio(down @ (filled * present) @ across, down @ present @ across))
+    return fill_pixels(filled, valid.any(BANDS, keepdim=True))
+
+
+def fill_pixels(cube: Tensor, present: Tensor) -> Tensor:
+    """Interpolate the pixels that are not ``present`` from those that are."""
+    down, across = (_inverse_distances(size, cube) for size in cube.shape[-2:])
+    weight = present.to(cube.dtype)
+    return torch.where(present, cube, _ratio(down @ (cube * weight) @ across, down @ weight @ across))
 
 
 def _inverse_distances(size: int, like: Tensor) -> Tensor:
     index = torch.arange(size, dtype=like.dtype, device=like.device)
-    return ((index[:, None] - index).abs() + 0.5) ** -4
+    return ((index[:, None] - index).abs() + 0.5).clamp_max(200) ** -4
 
 
 def _ratio(total: Tensor, weight: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Linear systems in periodic differences, solved where they are diagonal.
+"""Linear systems in first differences, solved where they are diagonal.
 
 ``Dz`` is the difference along the bands and ``Δ = DhᵀDh + DvᵀDv`` the spatial Laplacian. Cubes are
 ``(..., bands, height, width)``; a weight has one value for each cube, shaped ``(..., 1, 1, 1)``.
@@ -27,20 +27,20 @@ def solve_spatial(rhs: Tensor) -> Tensor:
 def solve_spectral(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz) x = rhs``."""
     basis, eigenvalues = _band_transform(rhs)
-    return _mix_bands(basis @ (basis / (1 + weight * eigenvalues)[..., 0]), rhs)
+    return _mix_bands(basis.T @ (basis / (1 + weight * eigenvalues)[..., 0]), rhs)
 
 
 def solve_3d(rhs: Tensor, spectral_weight: Tensor) -> Tensor:
     """Solve ``(I + Δ + spectral_weight DzᵀDz) x = rhs``."""
     basis, eigenvalues = _band_transform(rhs)
     inverse = 1 / (1 + spectral_weight * eigenvalues)
-    return _mix_bands(basis, _SpatialSolve.apply(_mix_bands(basis * inverse[..., 0], rhs), inverse, 1.0))
+    return _mix_bands(basis.T, _SpatialSolve.apply(_mix_bands(basis * inverse[..., 0], rhs), inverse, 1.0))
 
 
 def solve_cross(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz Δ) x = rhs`` for a weight of at most 1."""
     basis, eigenvalues = _band_transform(rhs)
-    return _mix_bands(basis, _SpatialSolve.apply(_mix_bands(basis, rhs), weight * eigenvalues, 4.0))
+    return _mix_bands(basis.T, _SpatialSolve.apply(_mix_bands(basis, rhs), weight * eigenvalues, 4.0))
 
 
 def _mix_bands(matrix: Tensor, cube: Tensor) -> Tensor:
@@ -49,19 +49,20 @@ def _mix_bands(matrix: Tensor, cube: Tensor) -> Tensor:
 
 
 def _eigenvalues(size: int, like: Tensor) -> Tensor:
-    """Eigenvalues of ``DᵀD`` in the order of the Fourier frequencies."""
+    """Eigenvalues of the periodic ``DᵀD`` in the order of the Fourier frequencies."""
     return 4 * torch.sin(torch.arange(size, dtype=like.dtype, device=like.device) * (math.pi / size)) ** 2
 
 
 def _band_transform(cube: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hartley matrix (a real Fourier transform that is its own inverse) and ``DzᵀDz`` in that basis.
+    """The orthonormal cosine transform along the bands, and the eigenvalues of ``DzᵀDz``, which it diagonalises.
 
     Band counts are often prime and always strided, so a matrix product beats an FFT along that axis.
     """
     bands = cube.shape[-3]
     index = torch.arange(bands, device=cube.device)
-    angle = (index[:, None] * index % bands).to(cube.dtype) * (2 * math.pi / bands)
-    return (angle.cos() + angle.sin()) / math.sqrt(bands), _eigenvalues(bands, cube)[:, None, None]
+    angle = (index[:, None] * (2 * index + 1) % (4 * bands)).to(cube.dtype) * (math.pi / (2 * bands))
+    norm = ((1 + (index > 0).to(cube.dtype)) / bands).sqrt()
+    return angle.cos() * norm[:, None], _eigenvalues(2 * bands, cube)[:bands, None, None]
 
 
 def _has_only_factors(size: int, primes: tuple[int, ...]) -> bool:

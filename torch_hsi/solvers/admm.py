@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from .. import progress
 from ..checks import check_choice, check_count, check_number
 from ..ops.differences import BANDS
-from ..ops.estimation import NoiseFit, fit_noise, hysime_rank, robust_scale
+from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank, robust_scale
 from ..ops.filters import median_of_five
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
@@ -26,19 +26,23 @@ Weight = float | Tensor | None
 Start = Literal["warm", "zero"]
 
 _LARGEST_PENALTY = 1e6
-_SAMPLED_PIXELS = 2500
 _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
+_BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
 _SPARSE_SIGMAS = 3.0
 _POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
 
 
 class Default(NamedTuple):
-    """The rule for a weight that the caller left out: ``value (σ / 0.1)^noise_power pixels^size_power``."""
+    """The rule for a weight that the caller left out: ``value (σ / 0.1)^noise_power size^size_power``.
+
+    ``σ`` is the mean over the bands. Band ``b`` gets that weight times ``(σ_b / σ)^band_power``.
+    """
 
     value: float
     noise_power: float = 0.0
     size_power: float = 0.0
+    band_power: float = 0.0
 
 
 class Problem(NamedTuple):
@@ -51,6 +55,16 @@ class Problem(NamedTuple):
     """Added to singular-value thresholds: infinite beyond each cube's own rank."""
     layout: Any = None
     """Patches and groups, for the methods that use them."""
+
+    @staticmethod
+    def of(observation: Observation, rank: int | Tensor) -> "Problem":
+        """``rank`` is one number, or an estimate for each cube that stays on the device."""
+        noisy = observation.noisy
+        limit = min(rank if isinstance(rank, int) else _LARGEST_ESTIMATED_RANK, *noisy.flatten(-2).shape[1:])
+        barrier = noisy.new_zeros(len(noisy), limit)
+        if isinstance(rank, Tensor):
+            barrier = barrier.masked_fill(torch.arange(limit, device=noisy.device) >= rank[:, None], torch.inf)
+        return Problem(noisy, observation.valid, limit, barrier)
 
     def where_valid(self, threshold: Tensor) -> Tensor:
         """A zero threshold lets the sparse term take up all of a missing value, which inpaints it."""
@@ -86,7 +100,7 @@ class Setup(NamedTuple):
     """``(batch, bands)``, given or estimated."""
     fit: NoiseFit
     weights: dict[str, Tensor]
-    """Each of the solver's weights as ``(batch, 1, 1, 1)``."""
+    """Each of the solver's weights as ``(batch, 1 or bands, 1, 1)``."""
 
 
 class ADMMSolver(Denoiser, Generic[State, Weights]):
@@ -128,6 +142,10 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"compile": self.fused}
 
+    def size(self, bands: int, height: int, width: int) -> float:
+        """What the squared singular values in the low-rank step grow in proportion to. Defaults scale with it."""
+        return height * width
+
     def layout(self, observation: Observation, guide: Tensor) -> Any:
         """Patches and groups for this batch; ``guide`` is the best estimate so far."""
         return None
@@ -142,30 +160,32 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
     def setup(self, observation: Observation) -> Setup:
         """Estimate what the defaults depend on, and make the first estimate."""
         noisy, valid = observation.noisy, observation.valid
-        fit = fit_noise(noisy, valid, _SAMPLED_PIXELS)
+        fit = fit_noise(noisy, valid, QUICK_SAMPLE)
         sigma = fit.sigma if observation.sigma is None else observation.sigma
-        pixels = noisy.shape[-2] * noisy.shape[-1]
+        size = self.size(*noisy.shape[1:])
         level = (sigma.mean(-1) + _SMALLEST_SIGMA).clamp_max(1)[:, None, None, None] / _REFERENCE_SIGMA
+        relative = (sigma[..., None, None] / (level * _REFERENCE_SIGMA) + _BAND_SOFTENING) / (1 + _BAND_SOFTENING)
         weights = {}
         for name, rule in self.defaults.items():
             given = getattr(self, name, None)
             if given is None:
-                weights[name] = rule.value * pixels**rule.size_power * level**rule.noise_power
+                weights[name] = rule.value * size**rule.size_power * level**rule.noise_power
+                if rule.band_power:
+                    weights[name] = weights[name] * relative**rule.band_power
             elif isinstance(given, Tensor):
                 # An optimiser may step a learned weight out of its range.
                 weights[name] = given.to(noisy).reshape(()).clamp_min(1e-8 * (name in _POSITIVE)).expand_as(level)
             else:
                 weights[name] = torch.full_like(level, given)
 
-        limit = min(self.rank or _LARGEST_ESTIMATED_RANK, noisy.shape[BANDS], pixels)
-        barrier = noisy.new_zeros(len(noisy), limit)
-        if self.rank is None:
-            slope, offset = self.rank_rule
-            rank = (slope * hysime_rank(fit, fit.sigma, least_power=0) + offset).round().clamp_min(1)
-            barrier = barrier.masked_fill(torch.arange(limit, device=noisy.device) >= rank[:, None], torch.inf)
-        start = warm_start(noisy, level) if self.start == "warm" else torch.zeros_like(noisy)
+        # These methods do not whiten, so a band that is quieter than the rest reveals no more to them.
+        even_sigma = torch.maximum(fit.sigma, fit.sigma.mean(-1, keepdim=True))
+        dimension = hysime_rank(fit, even_sigma)
+        start = median_of_five(noisy, BANDS) if self.start == "warm" else torch.zeros_like(noisy)
+        slope, offset = self.rank_rule
+        problem = Problem.of(observation, self.rank or (slope * dimension + offset).round().clamp_min(1))
         layout = self.layout(observation, start if self.start == "warm" else noisy)
-        return Setup(Problem(noisy, valid, limit, barrier, layout), start, sigma, fit, weights)
+        return Setup(problem._replace(layout=layout), start, sigma, fit, weights)
 
     def schedule(self, setup: Setup, iteration: int) -> dict[str, Tensor]:
         """The classical weights of one iteration: constants, and a penalty that grows."""
@@ -221,11 +241,6 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
 
     def _decompose(self, observation: Observation) -> Decomposition:
         return split_noise(observation, *self._solve(observation, record=True))
-
-
-def warm_start(noisy: Tensor, level: Tensor) -> Tensor:
-    """A running median along the bands, which is free of most impulses, stripes and dead lines."""
-    return median_of_five(noisy, BANDS)
 
 
 def split_noise(observation: Observation, clean: Tensor, changes: list[Tensor]) -> Decomposition:

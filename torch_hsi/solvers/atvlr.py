@@ -56,13 +56,14 @@ class ATVLR(ADMMSolver[State, Weights]):
     per_band = ("sparse_weight", "tv_weight", "spectral_weight")
     axes: ClassVar[tuple[int, ...]] = (HEIGHT, WIDTH, BANDS)
     defaults: ClassVar = {
-        "sparse_weight": Default(10.0, 0.0, -0.5),
-        "tv_weight": Default(0.4, 0.5, -0.5),
-        "spectral_weight": Default(7.0),
+        "sparse_weight": Default(10.0, 0.2, -0.5, -1.14),
+        "tv_weight": Default(0.28, 0.5, -0.5),
+        "spectral_weight": Default(12.0, 0.6),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(30.0, -0.5, -0.5),
+        "penalty": Default(12.0, -1.1, -0.5),
         "penalty_growth": Default(1.2),
     }
+    rank_rule = (0.5, 3.0)
 
     def __init__(
         self,

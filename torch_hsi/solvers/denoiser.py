@@ -106,6 +106,20 @@ class Denoiser(nn.Module):
     cubes_in_memory: float = 30
     """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
 
+    tracks_local_noise = False
+    """Whether it models noise that varies with the signal, so that tiles are better off without the scene's sigma."""
+    dropped: tuple[str, ...] = ()
+    """Arguments of the parent class that mean nothing to a baseline, and are refused."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        for name in kwargs.keys() & set(cls.dropped):
+            raise TypeError(f"{cls.__name__} has no setting {name!r}; choose from {', '.join(cls.setting_names())}")
+        return super().__new__(cls)
+
+    @classmethod
+    def setting_names(cls) -> list[str]:
+        return [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", *cls.dropped)]
+
     def forward(self, noisy: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None) -> Tensor:
         """Denoise ``(..., bands, height, width)`` with values near [0, 1].
 
@@ -144,7 +158,7 @@ class Denoiser(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments. ``None`` stands for a default that is derived from each input."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name) for name in self.setting_names()}
 
     def extra_repr(self) -> str:
         plain = (bool, int, float, str)

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from ..checks import check_count
 from ..ops.collaborative import collaborative_filter
-from ..ops.estimation import fit_noise, hysime_rank, whitening_scale
+from ..ops.estimation import PRECISE_SAMPLE, fit_noise, hysime_rank, whitening_scale
 from ..ops.spectrum import Spectrum, gram_matrix
 from .denoiser import Decomposition, Denoiser, Observation, relative_change
 
-_SAMPLED_PIXELS = 2**14
 _LARGEST_ESTIMATED_RANK = 32
 # A few dimensions too many cost little, as the filter empties them. Too few lose signal.
 _SPARE_DIMENSIONS = 2
@@ -62,7 +61,7 @@ class GLF(Denoiser):
         noisy, sigma, valid = observation
         rank = self.rank
         if sigma is None or rank is None:
-            fit = fit_noise(noisy, valid, _SAMPLED_PIXELS)
+            fit = fit_noise(noisy, valid, PRECISE_SAMPLE)
             sigma = fit.sigma if sigma is None else sigma
             if rank is None:
                 estimate = _LARGEST_ESTIMATED_RANK if noisy.is_meta else int(hysime_rank(fit, sigma))

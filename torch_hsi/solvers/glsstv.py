@@ -35,49 +35,7 @@ def _cross_gradients(cube: Tensor) -> tuple[Tensor, ...]:
     return difference(change, HEIGHT), difference(change, WIDTH)
 
 
-class CrossTVSolver(ADMMSolver[State, Weights]):
-    """GLSSTV's iteration, with the low-rank step left to subclasses."""
-
-    weights_type = Weights
-
-    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
-        zero = torch.zeros_like(start)
-        return State(start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
-
-    def step(self, problem: Problem, state: State, weights: Weights) -> State:
-        mu, beta = weights.penalty, weights.gaussian_weight
-        carry = state.penalty / mu
-
-        # J, equations 20 to 24
-        target = addcmul(state.clean, state.low_rank_dual, carry)
-        low_rank = self.low_rank(problem, target, weights.low_rank_weight / (2 * mu))
-        low_rank_pull = addcmul(low_rank, state.low_rank_dual, -carry)  # J - B3
-
-        # P and Q, equations 25 and 26
-        pulls = [  # P - B1, Q - B2
-            addcmul(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / (2 * mu))[0], dual, -carry)
-            for gradient, dual in zip(state.gradients, state.gradient_duals, strict=True)
-        ]
-
-        # S, equation 27
-        sparse = soft_threshold(problem.noisy - state.clean, problem.where_valid(weights.sparse_weight / (2 * beta)))
-
-        # X, equation 30 with its adjoints, divided by β + μ
-        share = mu / (beta + mu)
-        smoothing = difference_adjoint(pulls[0], HEIGHT) + difference_adjoint(pulls[1], WIDTH)
-        rhs = torch.lerp(problem.noisy - sparse, low_rank_pull + difference_adjoint(smoothing, BANDS), share)
-        clean = solve_cross(rhs, share)
-
-        # B1 to B3, equations 31 to 33
-        gradients = _cross_gradients(clean)
-        gradient_duals = tuple(gradient - pull for gradient, pull in zip(gradients, pulls, strict=True))
-        return State(clean, gradients, gradient_duals, clean - low_rank_pull, mu)
-
-
-class GLSSTV(CrossTVSolver):
+class GLSSTV(ADMMSolver[State, Weights]):
     """GLSSTV (Ince, IEEE Access 7, 2019, doi:10.1109/ACCESS.2019.2911864).
 
     ``min Σ ‖T_q X‖* + λ ‖S‖₁ + τ (‖Dh Dz X‖₁ + ‖Dv Dz X‖₁) + β ‖Y - X - S‖²`` subject to ``rank T_q X ≤ r``, where
@@ -102,13 +60,14 @@ class GLSSTV(CrossTVSolver):
         compile: Fuse the step with ``torch.compile``.
     """
 
+    weights_type = Weights
     defaults: ClassVar = {
-        "sparse_weight": Default(0.3),
-        "tv_weight": Default(0.3),
-        "gaussian_weight": Default(2.0, -1.0),
+        "sparse_weight": Default(5.4, -0.49, -0.5, -1.46),
+        "tv_weight": Default(4.9, 0.34, -0.5),
+        "gaussian_weight": Default(416.0, -0.59, -0.5),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(1.0, -1.0),
-        "penalty_growth": Default(1.1),
+        "penalty": Default(50.0, -0.8, -0.5),
+        "penalty_growth": Default(1.04),
     }
     rank_rule = (0.5, 1.0)
 
@@ -147,8 +106,44 @@ class GLSSTV(CrossTVSolver):
         self.group_size = check_count("group_size", group_size)
         self.search_radius = check_count("search_radius", search_radius, least=0)
 
+    def size(self, bands: int, height: int, width: int) -> float:
+        return min(self.group_size * min(self.patch_size, height) * min(self.patch_size, width), 4 * height * width)
+
     def layout(self, observation: Observation, guide: Tensor) -> PatchGroups:
         return PatchGroups(guide, self.patch_size, self.stride, self.group_size, self.search_radius)
 
     def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
         return problem.layout.threshold(cube, threshold[..., 0] + problem.rank_barrier[:, None], problem.rank)
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        zero = torch.zeros_like(start)
+        return State(start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        mu, beta = weights.penalty, weights.gaussian_weight
+        carry = state.penalty / mu
+
+        # J, equations 20 to 24
+        target = addcmul(state.clean, state.low_rank_dual, carry)
+        low_rank = self.low_rank(problem, target, weights.low_rank_weight / (2 * mu))
+        low_rank_pull = addcmul(low_rank, state.low_rank_dual, -carry)  # J - B3
+
+        # P and Q, equations 25 and 26
+        pulls = [  # P - B1, Q - B2
+            addcmul(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / (2 * mu))[0], dual, -carry)
+            for gradient, dual in zip(state.gradients, state.gradient_duals, strict=True)
+        ]
+
+        # S, equation 27
+        sparse = soft_threshold(problem.noisy - state.clean, problem.where_valid(weights.sparse_weight / (2 * beta)))
+
+        # X, equation 30 with its adjoints, divided by β + μ
+        share = mu / (beta + mu)
+        smoothing = difference_adjoint(pulls[0], HEIGHT) + difference_adjoint(pulls[1], WIDTH)
+        rhs = torch.lerp(problem.noisy - sparse, low_rank_pull + difference_adjoint(smoothing, BANDS), share)
+        clean = solve_cross(rhs, share)
+
+        # B1 to B3, equations 31 to 33
+        gradients = _cross_gradients(clean)
+        gradient_duals = tuple(gradient - pull for gradient, pull in zip(gradients, pulls, strict=True))
+        return State(clean, gradients, gradient_duals, clean - low_rank_pull, mu)

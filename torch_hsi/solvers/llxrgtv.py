@@ -30,7 +30,6 @@ class Weights(NamedTuple):
 class Layout(NamedTuple):
     patches: Patches
     noisy: Tensor  # O, in patches
-    valid: Tensor | None
 
 
 class State(NamedTuple):
@@ -48,83 +47,12 @@ class State(NamedTuple):
     penalty: Tensor
 
 
-def _for_patches(weight: Tensor) -> Tensor:
-    """``(batch, bands, 1, 1)`` as ``(batch, 1, 1, 1, bands)``."""
-    return weight.movedim(1, -1)[:, None]
+def _for_patches(patches: Patches, weight: Tensor) -> Tensor:
+    """A weight for each cube, band or value, in the layout of the patches."""
+    return weight.movedim(1, -1)[:, None] if weight.shape[-2:] == (1, 1) else patches.extract(weight)
 
 
-class LocalRankSolver(ADMMSolver[State, Weights]):
-    """LLxRGTV's iteration, with the low-rank step left to subclasses."""
-
-    weights_type = Weights
-    per_band = ("sparse_weight", "tv_weight", "gaussian_weight")
-    patch_size: int
-    stride: int
-
-    def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """Thresholded patches and their singular values ``(batch, patches, slices, values)``."""
-        raise NotImplementedError
-
-    def layout(self, observation: Observation, guide: Tensor) -> Layout:
-        patches = Patches(observation.noisy, self.patch_size, self.stride)
-        valid = None if observation.valid is None else patches.extract(observation.valid)
-        return Layout(patches, patches.extract(observation.noisy), valid)
-
-    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
-        patches, mu = problem.layout.patches, weights.penalty
-        merged = patches.extract(start)
-        sparse = patches.extract(problem.first_sparse(start, weights.sparse_weight / mu, self.start))
-        _, values = self.low_rank(problem, merged, torch.zeros_like(mu))
-        scales = (1, 1, weights.spectral_weight)
-        gradients = tuple(scale * difference(start, axis) for axis, scale in zip(AXES, scales, strict=True))
-        zero, none = torch.zeros_like(start), torch.zeros_like(merged)
-        return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, values, mu)
-
-    def step(self, problem: Problem, state: State, weights: Weights) -> State:
-        patches, observed, valid = problem.layout
-        mu, w3 = weights.penalty, weights.spectral_weight
-        carry = state.penalty / mu
-        patch_carry = _for_patches(carry)
-
-        # L, equations 23 to 31
-        data = addcmul(observed, state.data_dual, patch_carry) - state.gaussian  # O + Λo/μ - N
-        target = torch.lerp(data - state.sparse, addcmul(state.merged, state.patch_dual, -patch_carry), 0.5)
-        slope = weights.gamma * torch.exp(-weights.gamma * state.singular_values)  # ∇φ
-        low_rank, values = self.low_rank(problem, target, weights.low_rank_weight * slope / (2 * mu))
-
-        # S, equation 33
-        threshold = _for_patches(weights.sparse_weight / mu)
-        sparse, rest = soft_split(data - low_rank, threshold if valid is None else threshold * valid)
-
-        # N, equation 35, and Λo
-        rest = rest + state.gaussian  # O - L - S + Λo/μ
-        gaussian = rest * _for_patches(mu / (mu + 2 * weights.gaussian_weight))
-        data_dual = rest - gaussian
-
-        # J, equation 38, and Λl
-        offered = addcmul(low_rank, state.patch_dual, patch_carry)
-        merged = (addcmul(state.clean, state.copy_dual, -carry) + patches.add_up(offered)) / (1 + patches.coverage)
-        merged_patches = patches.extract(merged)
-
-        # X, equation 41
-        rhs = anchor = addcmul(merged, state.copy_dual, carry)
-        for axis, gradient, dual in zip(AXES, state.gradients, state.gradient_duals, strict=True):
-            pull = difference_adjoint(addcmul(gradient, dual, -carry), axis)
-            rhs = addcmul(rhs, pull, w3) if axis == BANDS else rhs + pull
-        clean = solve_3d(rhs, w3.square())
-
-        # U, equation 43, and Λ
-        splits = []
-        for axis, dual in zip(AXES, state.gradient_duals, strict=True):
-            gradient = w3 * difference(clean, axis) if axis == BANDS else difference(clean, axis)
-            splits.append(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / mu))
-        gradients, gradient_duals = zip(*splits, strict=True)
-
-        local = (merged_patches, sparse, gaussian, data_dual, offered - merged_patches, values)
-        return State(clean, gradients, anchor - clean, gradient_duals, *local, mu)
-
-
-class LLxRGTV(LocalRankSolver):
+class LLxRGTV(ADMMSolver[State, Weights]):
     """LLxRGTV (Zeng, Xie and Ning, "Hyperspectral image denoising via global spatial-spectral total variation
     regularized nonconvex local low-rank tensor approximation").
 
@@ -151,14 +79,16 @@ class LLxRGTV(LocalRankSolver):
         compile: Fuse the step with ``torch.compile``.
     """
 
+    weights_type = Weights
+    per_band = ("sparse_weight", "tv_weight", "gaussian_weight")
     defaults: ClassVar = {
-        "sparse_weight": Default(0.005),
-        "tv_weight": Default(0.0003),
-        "spectral_weight": Default(7.0),
-        "gaussian_weight": Default(0.03, -1.0),
-        "gamma": Default(0.1),
+        "sparse_weight": Default(0.2, -0.3, -0.5, -1.0),
+        "tv_weight": Default(0.015, 0.0, -0.5),
+        "spectral_weight": Default(8.0),
+        "gaussian_weight": Default(20.0, -0.3, -0.5),
+        "gamma": Default(0.25, -0.5),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(0.004, -1.0),
+        "penalty": Default(0.15, -1.3, -0.5),
         "penalty_growth": Default(1.2),
     }
 
@@ -199,8 +129,82 @@ class LLxRGTV(LocalRankSolver):
         self.stride = check_count("stride", stride)
         self.fft_axis = check_choice("fft_axis", fft_axis, ("spatial", "spectral"))
 
+    def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
+        """∇φ at the last iterate's singular values."""
+        return gamma * torch.exp(-gamma * singular_values)
+
     def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """Thresholded patches and their singular values ``(batch, patches, slices, values)``."""
+        if hasattr(self, "d"):
+            x = patches.flatten(2, 3).unflatten(2, (-1, self.d)).transpose(2, 3)
+            shrunk, values = threshold_tubal(x, threshold, self.rank)
+            return shrunk.transpose(2, 3).reshape(patches.shape), values
         if self.fft_axis == "spatial":
             return threshold_tubal(patches, threshold, self.rank)
         shrunk, values = threshold_tubal(patches.movedim(-1, -3), threshold, self.rank)
         return shrunk.movedim(-3, -1), values
+
+    def size(self, bands: int, height: int, width: int) -> float:
+        """The largest squared singular value that unit noise gives a slice."""
+        rows, columns = min(self.patch_size, height), min(self.patch_size, width)
+        depth, rows = (rows, bands) if self.fft_axis == "spatial" else (bands, rows)
+        if hasattr(self, "d"):
+            depth, columns = self.d, depth * columns // self.d
+        return depth * (rows**0.5 + columns**0.5) ** 2
+
+    def layout(self, observation: Observation, guide: Tensor) -> Layout:
+        patches = Patches(observation.noisy, self.patch_size, self.stride)
+        return Layout(patches, patches.extract(observation.noisy))
+
+    def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        patches, mu = problem.layout.patches, weights.penalty
+        merged = patches.extract(start)
+        sparse = patches.extract(problem.first_sparse(start, weights.sparse_weight / mu, self.start))
+        _, values = self.low_rank(problem, merged, torch.zeros_like(mu))
+        scales = (1, 1, weights.spectral_weight)
+        gradients = tuple(scale * difference(start, axis) for axis, scale in zip(AXES, scales, strict=True))
+        zero, none = torch.zeros_like(start), torch.zeros_like(merged)
+        return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, values, mu)
+
+    def step(self, problem: Problem, state: State, weights: Weights) -> State:
+        patches, observed = problem.layout
+        mu, w3 = weights.penalty, weights.spectral_weight
+        carry = state.penalty / mu
+        patch_carry = _for_patches(patches, carry)
+
+        # L, equations 23 to 31
+        data = addcmul(observed, state.data_dual, patch_carry) - state.gaussian  # O + Λo/μ - N
+        target = torch.lerp(data - state.sparse, addcmul(state.merged, state.patch_dual, -patch_carry), 0.5)
+        slope = self.slope(state.singular_values, weights.gamma)
+        low_rank, values = self.low_rank(problem, target, weights.low_rank_weight * slope / (2 * mu))
+
+        # S, equation 33
+        threshold = _for_patches(patches, problem.where_valid(weights.sparse_weight / mu))
+        sparse, rest = soft_split(data - low_rank, threshold)
+
+        # N, equation 35, and Λo
+        rest = rest + state.gaussian  # O - L - S + Λo/μ
+        gaussian = rest * _for_patches(patches, mu / (mu + 2 * weights.gaussian_weight))
+        data_dual = rest - gaussian
+
+        # J, equation 38, and Λl
+        offered = addcmul(low_rank, state.patch_dual, patch_carry)
+        merged = (addcmul(state.clean, state.copy_dual, -carry) + patches.add_up(offered)) / (1 + patches.coverage)
+        merged_patches = patches.extract(merged)
+
+        # X, equation 41
+        rhs = anchor = addcmul(merged, state.copy_dual, carry)
+        for axis, gradient, dual in zip(AXES, state.gradients, state.gradient_duals, strict=True):
+            pull = difference_adjoint(addcmul(gradient, dual, -carry), axis)
+            rhs = addcmul(rhs, pull, w3) if axis == BANDS else rhs + pull
+        clean = solve_3d(rhs, w3.square())
+
+        # U, equation 43, and Λ
+        splits = []
+        for axis, dual in zip(AXES, state.gradient_duals, strict=True):
+            gradient = w3 * difference(clean, axis) if axis == BANDS else difference(clean, axis)
+            splits.append(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / mu))
+        gradients, gradient_duals = zip(*splits, strict=True)
+
+        local = (merged_patches, sparse, gaussian, data_dual, offered - merged_patches, values)
+        return State(clean, gradients, anchor - clean, gradient_duals, *local, mu)

@@ -51,14 +51,15 @@ class SDTVLA(ADMMSolver[State, Weights]):
     """
 
     weights_type = Weights
+    axes: ClassVar[tuple[int, ...]] = (HEIGHT, WIDTH)
     defaults: ClassVar = {
-        "sparse_weight": Default(0.08, 1.0),
-        "low_rank_weight": Default(0.012, 1.0, 0.5),
-        "tv_weight": Default(5.0, 0.0, -0.5),
-        "penalty": Default(1.0),
-        "penalty_growth": Default(1.1),
+        "sparse_weight": Default(0.0128, 0.42, 0.0, -1.24),
+        "low_rank_weight": Default(0.0056, 1.06, 0.5),
+        "tv_weight": Default(3.6, 0.09, -0.5),
+        "penalty": Default(0.49, 0.83),
+        "penalty_growth": Default(1.09),
     }
-    rank_rule = (0.5, 1.0)
+    rank_rule = (0.5, 2.0)
 
     def __init__(
         self,
@@ -91,8 +92,8 @@ class SDTVLA(ADMMSolver[State, Weights]):
         zero = torch.zeros_like(start)
         sparse = problem.first_sparse(start, weights.sparse_weight / 2, self.start)
         change = difference(start, BANDS)
-        gradients = (difference(change, HEIGHT), difference(change, WIDTH))
-        return State(start, sparse, change, change, gradients, zero, zero, (zero, zero), weights.penalty)
+        gradients = tuple(difference(change, axis) for axis in self.axes)
+        return State(start, sparse, change, change, gradients, zero, zero, (zero,) * len(self.axes), weights.penalty)
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
         mu = weights.penalty
@@ -113,16 +114,16 @@ class SDTVLA(ADMMSolver[State, Weights]):
 
         # Q2, equation 19, and B2
         rhs = anchor = addcmul(change, state.smooth_dual, carry)
-        for axis, gradient, dual in zip((HEIGHT, WIDTH), state.gradients, state.gradient_duals, strict=True):
+        for axis, gradient, dual in zip(self.axes, state.gradients, state.gradient_duals, strict=True):
             rhs = rhs + difference_adjoint(addcmul(gradient, dual, -carry), axis)
-        smooth = solve_spatial(rhs)
+        smooth = solve_spatial(rhs) if self.axes else rhs
 
         # Q3 and Q4, equation 20, and B3 and B4
         threshold = weights.low_rank_weight * weights.tv_weight / (2 * mu)
         splits = [
             soft_split(addcmul(difference(smooth, axis), dual, carry), threshold)
-            for axis, dual in zip((HEIGHT, WIDTH), state.gradient_duals, strict=True)
+            for axis, dual in zip(self.axes, state.gradient_duals, strict=True)
         ]
-        gradients, gradient_duals = zip(*splits, strict=True)
+        gradients, gradient_duals = tuple(split[0] for split in splits), tuple(split[1] for split in splits)
 
         return State(clean, sparse, low_rank, smooth, gradients, low_rank_dual, anchor - smooth, gradient_duals, mu)

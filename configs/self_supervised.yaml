@@ -1,0 +1,28 @@
+# Trains on noisy cubes alone. Set data.folder to yours; without it, noisy scenes are generated.
+seed_everything: 0
+model:
+  method: sdtvla
+  stages: 8
+  noise_conditioned: true
+  learning_rate: 0.04
+data:
+  already_noisy: true
+  noise: mixed
+  crop_size: 48
+  crop_bands: 160
+  crops_per_epoch: 200
+trainer:
+  max_epochs: 1
+  gradient_clip_val: 2.0
+  log_every_n_steps: 10
+  num_sanity_val_steps: 0
+  logger:
+    class_path: lightning.pytorch.loggers.CSVLogger
+    init_args:
+      save_dir: runs
+      name: self_supervised
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args:
+        filename: last
+        enable_version_counter: false

@@ -1,0 +1,101 @@
+"""Options and helpers that several commands share."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from .. import progress
+from ..io import CubeFile, open_cube
+from ..io.cube_file import describe_shape
+from ..pipeline.budget import checked_device
+from ..pipeline.tiles import Window
+from ..pipeline.units import valid_values
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key", help="the variable to read, where a .mat or HDF5 file has several cubes")
+    parser.add_argument(
+        "--band-axis", type=int, metavar="A", help="the bands' axis in .npy, .mat or HDF5 (default: last)"
+    )
+    parser.add_argument(
+        "--nodata", type=float, metavar="V", help="the value of missing data (default: as the file says)"
+    )
+
+
+def add_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN", type=Path, help="ENVI, GeoTIFF, .mat, HDF5, NetCDF-4 or .npy")
+    parser.add_argument("output", metavar="OUT", type=Path, help="its suffix sets the format")
+    add_input_options(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output files")
+
+
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", metavar="D", help="cpu, cuda, cuda:1, mps (default: cuda if there is one)")
+
+
+def chosen_device(name: str | None) -> torch.device:
+    return checked_device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+
+
+def open_input(path: Path, arguments: argparse.Namespace, key: str | None = None) -> CubeFile:
+    cube = open_cube(path, key=key, band_axis=arguments.band_axis)
+    if arguments.nodata is not None:
+        cube.metadata.nodata = arguments.nodata
+    return cube
+
+
+def summary(cube: CubeFile) -> str:
+    variable = f", variable {cube.key}" if cube.key else ""
+    return f"{describe_shape(cube.shape)}, {cube.dtype.name} ({cube.format}{variable}, {cube.layout})"
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[None]:
+    """Shown on a terminal only."""
+    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed} < {remaining}"
+    with (
+        tqdm(total=1.0, desc=label, bar_format=layout, disable=None, leave=False) as bar,
+        progress.listen(lambda fraction: bar.update(min(fraction, 0.999) - bar.n)),
+    ):
+        yield
+
+
+def telling_window(cube: CubeFile, most_values: int) -> Window:
+    """All of a small scene. Of a large one, the fullest of a few windows, from the centre outwards."""
+    bands, height, width = cube.shape
+    pixels = max(most_values // bands, 1)
+    rows = min(height, max(int(pixels**0.5), pixels // width))
+    columns = min(width, pixels // rows)
+    best, most = (slice(rows), slice(columns)), -1.0
+    for down, across in ((2, 2), (1, 1), (1, 3), (3, 1), (3, 3), (0, 0), (0, 4), (4, 0), (4, 4)):
+        top, left = (height - rows) * down // 4, (width - columns) * across // 4
+        window = slice(top, top + rows), slice(left, left + columns)
+        if (rows, columns) == (height, width):
+            return window
+        if (share := valid_values(cube.read(*window), cube.metadata.nodata).any(0).mean()) > most:
+            best, most = window, share
+        if most > 0.9:
+            break
+    return best
+
+
+def describe_window(window: Window) -> str:
+    return "rows {}-{}, columns {}-{}".format(*(end for part in window for end in (part.start + 1, part.stop)))
+
+
+def unit_range(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offset and scale ``(bands, 1, 1)`` of the papers' protocol; the scale of a constant band is 0.
+
+    Each band of a clean cube is stretched to [0, 1], unless the whole cube lies there already.
+    """
+    low = values.min((1, 2), keepdims=True, where=valid, initial=np.inf)
+    high = values.max((1, 2), keepdims=True, where=valid, initial=-np.inf)
+    varies = low < high
+    if (low[varies] >= -1e-6).all() and (high[varies] <= 1 + 1e-6).all():
+        return np.zeros_like(low), varies.astype(low.dtype)
+    return np.where(varies, low, 0), np.where(varies, high - low, 0)

@@ -1,0 +1,118 @@
+"""Denoise a cube on disk."""
+
+import argparse
+import ast
+import time
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import __version__
+from ..io import create
+from ..io.atomic import atomic_files, check_free
+from ..io.formats import file_names
+from ..pipeline.api import tiling_for
+from ..pipeline.cluster import connect, run_on_cluster
+from ..pipeline.job import TileJob, run_here, stream, survey
+from ..pipeline.units import Units
+from ..solvers.denoiser import Denoiser
+from ..solvers.registry import METHODS, build_method
+from .common import add_device_option, add_files, chosen_device, open_input, progress_bar, summary
+
+# A worker's memory is not this machine's.
+_CLUSTER_MEMORY = "2GB"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_files(parser)
+    parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default: auto)")
+    parser.add_argument(
+        "--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="a setting of the method"
+    )
+    parser.add_argument("--weights", metavar="FILE", help="an exported unrolled model, or a pretrained one's name")
+    add_device_option(parser)
+    parser.add_argument(
+        "--max-memory", metavar="SIZE", help="like 2GB; larger scenes go in tiles (default: half of free)"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the tiles on this Dask cluster")
+    parser.add_argument(
+        "--report", metavar="FILE.html", type=Path, help="also write a page of before-and-after pictures"
+    )
+    parser.add_argument(
+        "--keep-dtype", action="store_true", help="write the input's type, rounded and clipped, not float32"
+    )
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise ValueError(f"--set takes NAME=VALUE, such as rank=6, got {text!r}")
+    try:
+        parsed = ast.literal_eval(value.capitalize() if value.lower() in ("true", "false", "none") else value)
+    except (ValueError, SyntaxError):
+        parsed = value
+    return name.replace("-", "_"), parsed
+
+
+def _module(arguments: argparse.Namespace) -> Denoiser:
+    if arguments.weights is None:
+        return build_method(arguments.method or "auto", **dict(map(_setting, arguments.set)))
+    if arguments.set:
+        raise ValueError("a weights file carries its own settings; leave out --set")
+    import unrolled
+
+    is_name = arguments.weights in METHODS and not Path(arguments.weights).exists()
+    model = unrolled.pretrained(arguments.weights) if is_name else unrolled.load(arguments.weights)
+    if arguments.method and METHODS.get(arguments.method.lower()) is not type(model.solver):
+        raise ValueError(f"{arguments.weights} is a {type(model.solver).__name__} model; leave out --method")
+    return model
+
+
+def run(arguments: argparse.Namespace) -> None:
+    began = time.perf_counter()
+    module = _module(arguments)
+    if arguments.scheduler:
+        device, memory = torch.device(arguments.device or "cpu"), arguments.max_memory or _CLUSTER_MEMORY
+    else:
+        device, memory = chosen_device(arguments.device), arguments.max_memory
+    with ExitStack() as stack:
+        cube = stack.enter_context(open_input(arguments.input, arguments, arguments.key))
+        report = None
+        if arguments.report:
+            from .report import Report
+
+            if arguments.report.resolve() in [path.resolve() for path in file_names(arguments.output)]:
+                raise ValueError("--report names the output cube; give the page its own name, such as report.html")
+            check_free([arguments.report], arguments.overwrite, cube.paths)
+            (page,) = stack.enter_context(atomic_files([arguments.report], arguments.overwrite))
+            report = Report(cube)
+        dtype = cube.dtype if arguments.keep_dtype else np.float32
+        options = {"band_axis": arguments.band_axis, "like": cube, "overwrite": arguments.overwrite}
+        write = stack.enter_context(create(arguments.output, cube.shape, cube.metadata, dtype=dtype, **options))
+        tiling = tiling_for(cube.shape, module, memory, device)
+        runner = (
+            partial(run_on_cluster, stack.enter_context(connect(arguments.scheduler)))
+            if arguments.scheduler
+            else run_here
+        )
+        print(f"{arguments.input}: {summary(cube)}", flush=True)
+
+        with progress_bar("denoising"):
+            nodata = cube.metadata.nodata
+            units = Units.of(survey(cube.read, cube.shape, tiling, nodata), nodata, cube.metadata.good_bands)
+            for cell, top, left in stream(cube.read, TileJob(module, units, tiling, device), runner):
+                write(cell, top, left)
+                if report:
+                    report.note(cell, top, left)
+        tiles = len(tiling.indices)
+        if report:
+            settings = {"Output": arguments.output, "Method": repr(module), "Device": device, "Tiles": tiles}
+            page.write_text(report.html(units, settings | {"Version": __version__}), encoding="utf-8")
+    skipped = cube.shape[0] - len(units.bands)
+    notes = [type(module).__name__, f"{time.perf_counter() - began:.1f} s"]
+    notes += [f"{tiles} tiles"] * (tiles > 1) + [f"{skipped} bad or constant bands left as they were"] * (skipped > 0)
+    print(f"wrote {' and '.join(map(str, file_names(arguments.output)))} ({', '.join(notes)})")

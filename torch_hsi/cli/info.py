@@ -1,0 +1,128 @@
+"""Describe a cube: its layout, wavelengths and bad bands, and the noise that AutoDenoiser finds in it."""
+
+import argparse
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..io import CubeFile
+from ..pipeline.job import survey
+from ..pipeline.tiles import Tiling
+from ..pipeline.units import Units
+from ..solvers.auto import AutoDenoiser
+from .common import (
+    add_device_option,
+    add_input_options,
+    chosen_device,
+    describe_window,
+    open_input,
+    progress_bar,
+    summary,
+    telling_window,
+)
+
+_ANALYSED_VALUES = 2**23
+# An offset counts as a stripe if it is this large against the band's noise.
+_VISIBLE_STRIPE = 0.5
+_SIGNAL_DEPENDENT = 0.15
+_COUNTS = ("striped_columns", "striped_rows", "dead_columns", "dead_rows")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN", type=Path)
+    add_input_options(parser)
+    add_device_option(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, which also says where each stripe is")
+
+
+def number_ranges(numbers: list[int]) -> str:
+    """
+    >>> number_ranges([1, 2, 3, 7])
+    '1-3, 7'
+    """
+    runs = ([n for _, n in run] for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
+
+
+def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:
+    """Bands, rows and columns are numbered from 1."""
+    metadata, (bands, height, width) = cube.metadata, cube.shape
+    tiling = Tiling.of(height, width, max(_ANALYSED_VALUES // bands, 64**2))
+    units = Units.of(survey(cube.read, cube.shape, tiling, metadata.nodata), metadata.nodata, metadata.good_bands)
+    flagged = [band + 1 for band, good in enumerate(metadata.good_bands or []) if not good]
+    window = telling_window(cube, _ANALYSED_VALUES)
+    result: dict[str, Any] = {
+        "layout": summary(cube),
+        "rows": height,
+        "columns": width,
+        "bands": bands,
+        "wavelength_units": metadata.wavelength_units,
+        "flagged_bands": flagged,
+        "constant_bands": sorted(set(range(1, bands + 1)) - set(flagged) - set(units.bands + 1)),
+        "analysed": describe_window(window),
+        "rank": 0,
+        "noise": [],
+    }
+    if not len(units.bands):
+        return result
+    scaled, valid = (torch.from_numpy(part).to(device) for part in units.scaled(cube.read(*window)))
+    with torch.no_grad(), progress_bar("analysing"):
+        found: Any = AutoDenoiser().decompose(scaled, mask=valid).map(lambda _, tensor: tensor.cpu())
+    result["rank"] = int(found.rank)
+    for at, band in enumerate(units.bands.tolist()):
+        visible = _VISIBLE_STRIPE * found.sigma[at]
+        lines = (found.column_stripes[at].abs() > visible, found.row_stripes[at].abs() > visible)
+        lines += (found.dead_columns[at], found.dead_rows[at])
+        starts = (window[1].start, window[0].start) * 2
+        result["noise"].append(
+            {
+                "band": band + 1,
+                "wavelength": metadata.wavelengths[band] if metadata.wavelengths else None,
+                "sigma": float(found.sigma[at] * units.scale[at]),
+                "signal_dependent": bool(found.signal_dependence[at] > _SIGNAL_DEPENDENT),
+                "outliers": float(found.outliers[at].sum() / valid[at].sum().clamp_min(1).cpu()),
+                **{n: (np.flatnonzero(m) + s + 1).tolist() for n, m, s in zip(_COUNTS, lines, starts, strict=True)},
+            }
+        )
+    return result
+
+
+def run(arguments: argparse.Namespace) -> None:
+    device = chosen_device(arguments.device)
+    with open_input(arguments.input, arguments, arguments.key) as cube:
+        found, metadata = _findings(cube, device), cube.metadata
+    if arguments.json:
+        print(json.dumps(found))
+        return
+    noise, wavelengths = found["noise"], metadata.wavelengths
+
+    def bands_with(*keys: str) -> str:
+        numbers = [band["band"] for band in noise if any(band[key] for key in keys)]
+        return f"in bands {number_ranges(numbers)}" if numbers else "none"
+
+    facts = {
+        "layout": found["layout"],
+        "wavelengths": f"{min(wavelengths):g} to {max(wavelengths):g} {metadata.wavelength_units or ''}"
+        if wavelengths
+        else "not given",
+        "no-data value": "not given" if metadata.nodata is None else f"{metadata.nodata:g}",
+        "georeferenced": "yes" if metadata.transform else "no",
+        "flagged bad bands": number_ranges(found["flagged_bands"]),
+        "constant bands": number_ranges(found["constant_bands"]),
+        "analysed": found["analysed"],
+        "rank": found["rank"],
+        "outliers": f"{np.mean([band['outliers'] for band in noise] or [0]):.2%} of values",
+        "signal-dependent noise": bands_with("signal_dependent"),
+        "stripes": bands_with("striped_columns", "striped_rows"),
+        "dead lines": bands_with("dead_columns", "dead_rows"),
+    }
+    print("\n".join(f"{name + ':':24}{value}" for name, value in facts.items()))
+    print("\nband  wavelength  noise sigma  outliers  " + "  ".join(name.replace("_", " ") for name in _COUNTS))
+    for band in noise:
+        wavelength = "-" if band["wavelength"] is None else f"{band['wavelength']:g}"
+        counts = "  ".join(f"{len(band[name]):{len(name)}}" for name in _COUNTS)
+        print(f"{band['band']:4}  {wavelength:>10}  {band['sigma']:11.4g}  {band['outliers']:8.2%}  {counts}")

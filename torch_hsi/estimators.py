@@ -1,0 +1,29 @@
+"""Noise level and rank of a cube, as the solvers estimate them."""
+
+from torch import Tensor
+
+from .ops.estimation import PRECISE_SAMPLE, fit_noise, hysime_rank
+from .solvers.denoiser import Observation, computing_on
+
+
+def estimate_noise(cube: Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """The standard deviation of each band's Gaussian noise, ``(..., bands)``, from ``(..., bands, height, width)``.
+
+    Each band is regressed on the others, and outliers are left out. Divide by the result to whiten the cube.
+
+    >>> import torch
+    >>> round(estimate_noise(0.1 * torch.randn(20, 64, 64)).mean().item(), 2)
+    0.1
+    """
+    with computing_on(cube):
+        (noisy, _, valid), divisor = Observation.of(cube, None, mask)
+        sigma = fit_noise(noisy, valid, PRECISE_SAMPLE).sigma
+        return (sigma if divisor is None else sigma * divisor[..., 0, 0]).reshape(cube.shape[:-2]).to(cube.dtype)
+
+
+def estimate_rank(cube: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None) -> Tensor:
+    """HySime's dimension of the signal subspace, one integer for each cube, after whitening by ``sigma``."""
+    with computing_on(cube):
+        (noisy, given, valid), _ = Observation.of(cube, sigma, mask)
+        fit = fit_noise(noisy, valid, PRECISE_SAMPLE)
+        return hysime_rank(fit, fit.sigma if given is None else given).reshape(cube.shape[:-3])

@@ -1,0 +1,60 @@
+"""Outputs that appear whole or not at all."""
+
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def check_free(paths: Sequence[Path], overwrite: bool, inputs: Sequence[Path] = ()) -> None:
+    """Raise now for any reason that would stop these files from being written later."""
+    for path in paths:
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"the folder {path.parent} does not exist; create it first")
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder; name a file")
+        if path.exists() and any(path.samefile(source) for source in inputs):
+            raise FileExistsError(f"{path} is the input, which is never overwritten; choose another name")
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} already exists; pass --overwrite to replace it")
+        if not os.access(path.parent, os.W_OK):
+            raise PermissionError(f"the folder {path.parent} is not writable; choose another")
+
+
+@contextmanager
+def atomic_files(paths: Sequence[Path], overwrite: bool, size: int = 0) -> Iterator[list[Path]]:
+    """Yield temporary names, and move them to ``paths`` in order if the block succeeds.
+
+    They lie in a hidden folder beside the outputs. Only a kill that cannot be caught leaves it behind.
+    """
+    check_free(paths, overwrite)
+    folder = paths[0].parent
+    if size > (free := shutil.disk_usage(folder).free):
+        raise OSError(errno.ENOSPC, f"{size} bytes are needed and the disk has {free} free; make room", str(paths[0]))
+    with tempfile.TemporaryDirectory(prefix=".torch-hsi-", suffix=".partial", dir=folder) as scratch:
+        temporary = [Path(scratch, f"{index}.partial") for index in range(len(paths))]
+        yield temporary
+        for path in temporary:
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+        check_free(paths, overwrite)
+        _move_all(temporary, paths)
+
+
+def _move_all(temporary: Sequence[Path], paths: Sequence[Path]) -> None:
+    moves = list(zip(temporary, paths, strict=True))
+    if len(paths) > 1:
+        # Set the earlier set aside, last file first, so that an old header never describes new data.
+        moves = [(path, new.with_suffix(".earlier")) for new, path in reversed(moves) if path.exists()] + moves
+    done = []
+    try:
+        for source, destination in moves:
+            os.replace(source, destination)
+            done.append((source, destination))
+    except BaseException:
+        for source, destination in reversed(done):
+            os.replace(destination, source)
+        raise

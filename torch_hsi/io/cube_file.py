@@ -1,0 +1,110 @@
+"""An open file's cube, and the description of one to be written."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from .metadata import Metadata
+
+WriteWindow = Callable[[np.ndarray, int, int], None]
+"""Takes ``(bands, rows, columns)`` values, and the row and column where they start."""
+
+_MOST_BANDS, _MOST_VALUES = 100_000, 10**13
+
+
+class CubeFile(AbstractContextManager):
+    """Reads windows of a cube as ``(bands, rows, columns)``, whatever its layout on disk."""
+
+    format: str
+    paths: list[Path]
+    """The files that hold it, the one with the values first."""
+    shape: tuple[int, int, int]
+    """``(bands, height, width)``."""
+    dtype: np.dtype
+    metadata: Metadata
+    layout: str
+    """In words, for people."""
+    key: str | None = None
+    """The variable's name, in formats that have several."""
+    band_axis: int = 2
+    """Where the bands are in the stored array, in formats that hold plain arrays."""
+    layout_is_assumed = False
+
+    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def check(self) -> None:
+        """Refuse what is not a cube of real numbers, or claims a size that no scene has."""
+        if self.dtype.kind not in "iuf":
+            raise ValueError(f"{self.paths[0]} holds {self.dtype} values, but a cube must hold real numbers")
+        if 0 in self.shape:
+            raise ValueError(f"{self.paths[0]} holds an empty cube ({describe_shape(self.shape)})")
+        check_size(self.paths[0], self.shape)
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return f"{shape[1]} rows x {shape[2]} columns x {shape[0]} bands"
+
+
+def check_size(path: Path, shape: tuple[int, ...]) -> None:
+    if shape[0] > _MOST_BANDS or math.prod(shape) > _MOST_VALUES:
+        raise ValueError(f"{path} claims an absurd size ({describe_shape(shape)}); check its header and --band-axis")
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a format's writer is to make."""
+
+    paths: list[Path]
+    """Where to write: temporary names, in the order of ``names``."""
+    names: list[Path]
+    """What the files will be called."""
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    metadata: Metadata
+    band_axis: int | None
+    like: CubeFile | None
+    """The input. A writer of the same format keeps its layout and whatever else it holds."""
+
+
+Writer = Iterator[WriteWindow]
+
+
+def window_index(band_axis: int, rows: slice, columns: slice) -> tuple[slice, ...]:
+    """The index of a window in an array whose bands are on ``band_axis``."""
+    index = [rows, columns]
+    index.insert(band_axis, slice(None))
+    return tuple(index)
+
+
+def bands_first(shape: Any, band_axis: int) -> tuple[int, int, int]:
+    height, width = (int(size) for axis, size in enumerate(shape) if axis != band_axis)
+    return int(shape[band_axis]), height, width
+
+
+def stored_shape(shape: tuple[int, int, int], band_axis: int) -> tuple[int, ...]:
+    sizes = list(shape[1:])
+    sizes.insert(band_axis, shape[0])
+    return tuple(sizes)
+
+
+def window_of(block: np.ndarray, top: int, left: int) -> tuple[slice, slice]:
+    return slice(top, top + block.shape[1]), slice(left, left + block.shape[2])
+
+
+def describe_axes(band_axis: int) -> str:
+    return ("bands x rows x columns", "rows x bands x columns", "rows x columns x bands")[band_axis]

@@ -1,0 +1,93 @@
+"""The text of ENVI headers. GDAL refuses several ordinary encodings and rewrites vendors' keys, so it is read here."""
+
+import codecs
+import re
+from pathlib import Path
+
+_LARGEST_HEADER = 2**25
+_LINE_LENGTH = 200
+
+
+def normal_key(key: str) -> str:
+    return " ".join(key.lower().split())
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", errors="replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def read_header(path: Path) -> dict[str, str]:
+    """Keys as spelt, and values as written, with their braces. Of two equal keys the last counts."""
+    with path.open("rb") as file:
+        text = _decode(file.read(_LARGEST_HEADER))
+    all_lines = (line.strip(" \t\ufeff\0\x1a\xa0") for line in re.split(r"\r\n|\r|\n", text))
+    lines = (line for line in all_lines if line)
+    if not next((line for line in lines if not line.startswith(";")), "").upper().startswith("ENVI"):
+        raise ValueError(f"{path} is not an ENVI header: its first line must be ENVI")
+    fields: dict[str, tuple[str, str]] = {}
+    for line in lines:
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if line.startswith("{") and fields and not fields[last := next(reversed(fields))][1]:
+            key, equals, value = fields[last][0], "=", line  # a list that opens on the line after its key
+        if line.startswith(";") or not equals or not key:
+            continue
+        if value.startswith("{"):
+            parts = [value]
+            while "}" not in parts[-1]:
+                if (part := next(lines, None)) is None:
+                    raise ValueError(f"{path}: the list after '{key} =' is never closed; add the missing }}")
+                if not part.startswith(";") or normal_key(key) == "description":
+                    parts.append(part)
+            value = "\n".join(parts)
+            value = value[: value.rindex("}") + 1]
+        fields[normal_key(key)] = key, value
+    return dict(fields.values())
+
+
+def unbraced(value: str) -> str:
+    return value[1:-1].strip() if value.startswith("{") and value.endswith("}") else value
+
+
+def split_list(value: str) -> list[str]:
+    return [item.strip() for item in unbraced(value).split(",")]
+
+
+def _without_braces(text: str) -> str:
+    return text.replace("{", "(").replace("}", ")")
+
+
+def braced(text: str) -> str:
+    """Free text as one value."""
+    return "{" + _without_braces(text) + "}"
+
+
+def joined_list(items: list) -> str:
+    """A list value. ENVI has no escapes, so a comma inside an item becomes a semicolon."""
+    return braced(", ".join(" ".join(str(item).replace(",", ";").split()) for item in items))
+
+
+def format_header(fields: dict[str, str]) -> str:
+    """No key or value can end early and be read as another field."""
+    lines = ["ENVI"]
+    for key, value in fields.items():
+        key = " ".join(re.sub(r"[={};\0]", " ", key).split())
+        value = value.strip().replace("\0", "")
+        if value.startswith("{") or len(value.splitlines()) > 1:
+            value = "\n ".join(_wrapped(line) for line in braced(unbraced(value)).splitlines())
+        if key:
+            lines.append(f"{key} = {value if value.startswith('{') else _without_braces(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def _wrapped(line: str) -> str:
+    """GDAL stops reading at a very long line."""
+    return re.sub(rf"(.{{{_LINE_LENGTH},}}?,) ", "\\1\n ", line)

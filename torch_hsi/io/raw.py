@@ -1,0 +1,70 @@
+"""Windows of uncompressed arrays on disk, shared by ENVI and .npy."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from .cube_file import WriteWindow, stored_shape, window_index
+
+_MAPPED_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class RawArray:
+    path: Path
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, int, int]
+    """``(bands, height, width)``."""
+    band_axis: int
+    order: Literal["C", "F"] = "C"
+
+    @property
+    def file_size(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def check_file_size(self) -> None:
+        if (actual := self.path.stat().st_size) < self.file_size:
+            raise ValueError(
+                f"{self.path} is shorter than its header says: it has {actual} bytes and needs {self.file_size}; "
+                "copy it again, or correct the header"
+            )
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        bands, height, width = self.shape
+        wanted = range(height)[rows]
+        window = np.empty((bands, len(wanted), len(range(width)[columns])), self.dtype.newbyteorder("="))
+        step = max(1, _MAPPED_BYTES // (bands * width * self.dtype.itemsize))
+        for first in range(0, len(wanted), step):
+            # Mapped pages count as the process's memory, so each map is dropped after a few rows.
+            mapped = np.memmap(
+                self.path, self.dtype, "r", self.offset, stored_shape(self.shape, self.band_axis), self.order
+            )
+            part = wanted[first : first + step]
+            index = window_index(self.band_axis, slice(part.start, part.stop, part.step), columns)
+            window[:, first : first + step] = np.moveaxis(mapped[index], self.band_axis, 0)
+        return window
+
+    @contextmanager
+    def writer(self, header: bytes = b"") -> Iterator[WriteWindow]:
+        """Plain writes, because a full disk kills a process that writes through a memory map."""
+        shape = stored_shape(self.shape, self.band_axis)
+        with self.path.open("wb") as file:
+            file.write(header)
+            file.truncate(self.file_size)
+
+            def write(block: np.ndarray, top: int, left: int) -> None:
+                start = stored_shape((0, top, left), self.band_axis)
+                for first, plane in enumerate(np.moveaxis(block, 0, self.band_axis), start[0]):
+                    plane = np.ascontiguousarray(plane, self.dtype)
+                    runs = plane.reshape(1, -1) if plane.shape[1] == shape[2] else plane
+                    for second, run in enumerate(runs, start[1]):
+                        file.seek(self.offset + ((first * shape[1] + second) * shape[2] + start[2]) * run.itemsize)
+                        file.write(run.data)
+
+            yield write

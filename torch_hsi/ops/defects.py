@@ -1,0 +1,65 @@
+"""Values that betray themselves by repeating exactly, which noisy measurements never do.
+
+All functions take one cube ``(bands, height, width)`` and return masks.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from .differences import HEIGHT, WIDTH
+
+_SHORTEST_LINE = 8
+_FLAT_SIDE = 5
+
+
+def _dilated(mask: Tensor, side: int) -> Tensor:
+    return max_pool2d(mask[None].float(), side, 1, side // 2)[0] > 0
+
+
+def flat_areas(cube: Tensor, valid: Tensor) -> Tensor:
+    """``(height, width)``: areas whose pixels share one spectrum, such as the fill around a flight line."""
+    differs = torch.zeros_like(valid[0])
+    differs[1:] |= (cube[:, 1:] != cube[:, :-1]).any(0)
+    differs[:, 1:] |= (cube[:, :, 1:] != cube[:, :, :-1]).any(0)
+    flat = _dilated(~_dilated(differs, _FLAT_SIDE), _FLAT_SIDE)
+    # The first row and column of an area differ from what precedes them, but not from what follows.
+    flat[:-1] |= flat[1:] & (cube[:, 1:] == cube[:, :-1]).all(0)
+    flat[:, :-1] |= flat[:, 1:] & (cube[:, :, 1:] == cube[:, :, :-1]).all(0)
+    return flat & valid.any(0)
+
+
+def dead_lines(cube: Tensor, valid: Tensor, along: int) -> Tensor:
+    """Lines along ``HEIGHT`` or ``WIDTH`` that are stuck at one value, in a band whose other lines vary."""
+    length = cube.shape[along] - 1
+    pairs = valid.narrow(along, 1, length) & valid.narrow(along, 0, length)
+    repeats = ((cube.narrow(along, 1, length) == cube.narrow(along, 0, length)) & pairs).sum(along, keepdim=True)
+    count = pairs.sum(along, keepdim=True)
+    # Impulses may have hit a dead line too, so not every value need repeat.
+    share = repeats / count.clamp_min(1)
+    stuck = (share > 0.5) & (count >= _SHORTEST_LINE - 1)
+    across = HEIGHT + WIDTH - along
+    typical = (repeats * ~stuck).sum(across, keepdim=True) / (count * ~stuck).sum(across, keepdim=True)
+    return stuck & (typical < 0.2) & (stuck.float().mean(across, keepdim=True) < 0.7)
+
+
+def repeated_values(cube: Tensor, valid: Tensor, max_pixels: int = 4096, most: int = 3) -> Tensor:
+    """Values far more frequent in their band than the next higher and lower: salt, pepper, or a fill value.
+
+    A band's lowest and highest value are left alone, as they may be measurements that were clipped.
+    """
+    step = -(-cube[0].numel() // max_pixels)
+    values = cube.masked_fill(~valid, torch.inf).flatten(1)[:, ::step].sort(1).values.contiguous()
+    first, end = torch.searchsorted(values, values), torch.searchsorted(values, values, right=True)
+    counts, size = end - first, values.isfinite().sum(1, keepdim=True)
+    top, place = counts.masked_fill(first != torch.arange(values.shape[1], device=cube.device), 0).topk(
+        min(most, values.shape[1])
+    )
+    below, above = place - 1, end.gather(1, place)
+    neighbours = torch.maximum(*(counts.gather(1, at.clamp(0, values.shape[1] - 1)) for at in (below, above)))
+    is_varied = (counts.reciprocal().sum(1, keepdim=True) >= 32) & (below >= 0) & (above < size)
+    spikes = values.gather(1, place).masked_fill(~(is_varied & (top > 4 * neighbours + 4)), torch.nan)
+    found = torch.zeros_like(valid)
+    for spike in spikes.T:
+        found |= cube == spike[:, None, None]
+    return found & valid

@@ -1,0 +1,94 @@
+"""The signal subspace of one whitened cube, and filtering inside it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from .collaborative import collaborative_filter
+from .estimation import noise_edge
+from .spectrum import Spectrum, gram_matrix
+from .stripes import line_contrast, stripe_directions
+
+_LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8
+_FEWEST_NOISE_COMPONENT, _BULK_MARGIN = 24, 1.1
+_POOLED_SIDE = 4
+_FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 16}
+_WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
+
+
+def _count(significant: Tensor) -> int:
+    return len(significant) if significant.is_meta else int(significant.sum())
+
+
+class SignalSubspace:
+    """The principal components of ``whitened`` ``(bands, height, width)`` that stand out of noise of ``power``.
+
+    Only the pixels marked ``present`` count. ``rank`` fixes the number of components.
+    """
+
+    def __init__(self, whitened: Tensor, present: Tensor, power: Tensor, rank: int | None) -> None:
+        self.pixels = present.sum().clamp_min(1).to(whitened.dtype)
+        self.mean = (whitened * present).sum((-2, -1), keepdim=True) / self.pixels
+        self.centred, self.power, self.fixed_rank = whitened - self.mean, power, rank
+        # Stripes at one place in many bands would otherwise earn components of their own.
+        evidence = self.centred
+        for along in stripe_directions(whitened):
+            evidence = evidence - line_contrast(self.centred, along)
+        self.evidence = evidence * present
+
+        self.spectrum = Spectrum.of_gram(gram_matrix(self.evidence.flatten(1)))
+        edge = noise_edge(len(whitened), self.pixels)
+        # Noise that is correlated between bands lifts many components at once, the scene's among them.
+        self.excess = torch.ones_like(power)
+        if len(whitened) >= 2 * _FEWEST_NOISE_COMPONENT:
+            beyond_signal = self.spectrum.values[min(len(whitened) // 2, _LARGEST_RANK)].square().to(power.dtype)
+            self.excess = (beyond_signal / (self.pixels * power * edge / _BULK_MARGIN)).clamp_min(1)
+            self.power = power = power * self.excess
+        energy = self.spectrum.values[: rank or _LARGEST_RANK].square()
+        ratio = (energy / (self.pixels * power)).clamp_min(1)
+        self.significant = ratio > (1 if rank else edge)
+        gain, slope = (1 - 1 / ratio) * self.significant, self.significant / (ratio * energy)
+        self.wiener = self.spectrum.operator(gain, slope).to(whitened.dtype)
+
+    def filter_spectra(self) -> Tensor:
+        """The best linear estimate of each pixel from its own spectrum."""
+        return (self.wiener @ self.centred.flatten(1)).view_as(self.centred) + self.mean
+
+    def _basis(self) -> Tensor:
+        bands, height, width = self.centred.shape
+        rank = min(self.fixed_rank, bands) if self.fixed_rank else max(_count(self.significant), 1)
+        basis = self.spectrum.basis(rank).to(self.centred.dtype)
+        if self.fixed_rank or min(height, width) < 2 * _POOLED_SIDE:
+            return basis
+        # Averaging neighbours lifts faint but smooth components out of the noise.
+        pooled = avg_pool2d(self.evidence, _POOLED_SIDE).flatten(1) * _POOLED_SIDE
+        faint = Spectrum.of_gram(gram_matrix(pooled - basis @ (basis.T @ pooled)))
+        blocks = self.pixels / _POOLED_SIDE**2
+        edge = torch.maximum(blocks * self.power * noise_edge(bands, blocks), 1e-5 * faint.values[0].square())
+        extra = _count(faint.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)
+        return torch.cat([basis, faint.basis(extra).to(basis.dtype)], 1)
+
+    def filter_images(self, band_noise: Tensor, relative_noise: Tensor, pilot: Tensor | None) -> tuple[Tensor, int]:
+        """Filter the eigen-images non-locally. Returns the estimate and the rank.
+
+        Args:
+            band_noise: Each band's noise variance.
+            relative_noise: Each value's, over its band's.
+            pilot: An earlier estimate. With one, the filter is a Wiener filter; without, GLF's.
+        """
+        basis = self._basis()
+        rank, image = basis.shape[1], self.centred.shape[1:]
+        covariance = basis.T @ (band_noise[:, None] * basis) * self.excess + 1e-4 * torch.eye(rank).to(basis)
+        root = torch.linalg.cholesky_ex(covariance).L
+        analysis = torch.linalg.solve_triangular(root, basis.T, upper=False)
+
+        def eigen_images(cube: Tensor) -> Tensor:
+            return (analysis @ cube.flatten(1)).unflatten(1, image)
+
+        filtered = collaborative_filter(
+            eigen_images(self.centred),
+            pilot=None if pilot is None else eigen_images(pilot - self.mean),
+            variance=(basis.square().mean(1) @ relative_noise.flatten(1)).view(image),
+            **(_FACTORISE if pilot is None else _WIENER),
+        )
+        return (basis @ root @ filtered.flatten(1)).view_as(self.centred) + self.mean, rank

@@ -1,0 +1,1 @@
+"""What `denoise` does around a module: units, missing values and tiles."""

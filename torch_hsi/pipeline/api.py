@@ -1,0 +1,102 @@
+"""``denoise``: any array in any units."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..solvers.denoiser import Denoiser
+from ..solvers.registry import build_method
+from .budget import checked_device, tile_pixels
+from .cluster import denoise_lazily
+from .job import TileJob, stream, survey
+from .tiles import Tiling
+from .units import Units, result_dtype
+
+# A Dask worker's memory is unknown when the graph is built.
+_DASK_MEMORY = "2GB"
+
+
+def denoise(
+    cube: Any,
+    *,
+    band_axis: int | str,
+    method: str | nn.Module = "auto",
+    nodata: float | None = None,
+    device: str | torch.device | None = None,
+    max_memory: int | str | None = None,
+) -> Any:
+    """Denoise a cube in its own units, and return the same kind of array in floating point.
+
+    NaN, infinite, masked and no-data values and constant bands take no part and come back as they were.
+    No gradient is recorded: call a module for that.
+
+    Args:
+        cube: A 3-D NumPy array, tensor, Dask array (the result stays lazy) or xarray ``DataArray``.
+        band_axis: The axis of the bands, or for a ``DataArray`` the name of that dimension.
+        method: A method's name, such as ``"auto"`` or ``"sdtvla"``, or a module.
+        nodata: The value that marks missing data. For a ``DataArray`` it defaults to ``_FillValue``.
+        device: Where to compute. By default, where the cube is.
+        max_memory: Working memory, in bytes or like ``"2GB"``. A cube that needs more is done in tiles.
+            The default is half of what the device has free, or 2GB a tile for a Dask array.
+
+    >>> counts = np.random.default_rng(0).poisson(900, (24, 24, 30)).astype("uint16")
+    >>> denoise(counts, band_axis=-1).dtype
+    dtype('float32')
+    """
+    if not isinstance(method, str | nn.Module):
+        raise TypeError(f"method must be a name or a module such as torch_hsi.SDTVLA(), got {method!r}")
+    if nodata is not None and not isinstance(nodata, numbers.Real):
+        raise TypeError(f"nodata must be a number, got {nodata!r}")
+    module = build_method(method) if isinstance(method, str) else method
+    options: dict[str, Any] = {"method": module, "max_memory": max_memory}
+    if hasattr(cube, "dims") and hasattr(cube, "coords"):
+        axis = cube.get_axis_num(band_axis) if isinstance(band_axis, str) else band_axis
+        nodata = cube.attrs.get("_FillValue") if nodata is None else nodata
+        result = cube.copy(deep=False, data=denoise(cube.data, band_axis=axis, nodata=nodata, device=device, **options))
+        return result
+    if isinstance(cube, Tensor):
+        values = cube.detach().cpu()
+        array = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+        result = denoise(array, band_axis=band_axis, nodata=nodata, device=device or cube.device, **options)
+        return torch.from_numpy(result).to(cube.device, cube.dtype if cube.is_floating_point() else None)
+
+    is_lazy = hasattr(cube, "__dask_graph__")
+    cube = cube if is_lazy else np.asanyarray(cube)
+    axis = _checked_band_axis(cube, band_axis)
+    raw = np.moveaxis(cube, axis, 0)
+    if is_lazy:  # the workers may have a device that this machine lacks
+        place = torch.device(device or "cpu")
+        tiling = tiling_for(raw.shape, module, max_memory or _DASK_MEMORY, place)
+        return np.moveaxis(denoise_lazily(raw, module, tiling, place, nodata), 0, axis)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        return raw[:, rows, columns]
+
+    place = checked_device(device or "cpu")
+    tiling = tiling_for(raw.shape, module, max_memory, place)
+    units = Units.of(survey(read, raw.shape, tiling, nodata), nodata)
+    result = np.empty(cube.shape, result_dtype(cube.dtype))
+    for cell, top, left in stream(read, TileJob(module, units, tiling, place)):
+        np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell
+    return np.ma.array(result, mask=cube.mask.copy(), fill_value=cube.fill_value) if np.ma.isMA(cube) else result
+
+
+def tiling_for(shape: tuple[int, ...], module: nn.Module, max_memory: int | str | None, device: torch.device) -> Tiling:
+    bands, height, width = shape
+    cubes = getattr(module, "cubes_in_memory", Denoiser.cubes_in_memory)
+    return Tiling.of(height, width, tile_pixels(bands, cubes, max_memory, device))
+
+
+def _checked_band_axis(cube: Any, band_axis: Any) -> int:
+    if cube.dtype.kind not in "iuf":
+        raise TypeError(f"the cube must hold real numbers, got {cube.dtype}")
+    if cube.ndim != 3 or 0 in cube.shape:
+        raise ValueError(
+            f"the cube must have 3 axes (rows, columns and bands) and not be empty, got shape {cube.shape}"
+        )
+    if not isinstance(band_axis, numbers.Integral) or int(band_axis) not in range(-3, 3):
+        raise ValueError(f"band_axis must be 0, 1, 2 or -1, got {band_axis!r}")
+    return int(band_axis) % 3

@@ -1,0 +1,59 @@
+"""From a device and a memory limit to a tile size."""
+
+import re
+import warnings
+from pathlib import Path
+
+import torch
+
+# Python, torch and the libraries take this much before any work, and a solver's fixed-size buffers the rest.
+_BASE_BYTES = 600 * 10**6
+# Copies of a tile that the pipeline holds beside the solver's.
+_PIPELINE_CUBES = 6
+_SMALLEST_TILE = 64
+_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    try:
+        found = torch.device(device)
+        torch.zeros(1, device=found).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).strip().splitlines()[0][:120]
+        raise ValueError(f"cannot use the device {str(device)!r} ({reason}); use 'cpu'") from None
+    return found
+
+
+def parse_bytes(size: int | float | str) -> int:
+    """
+    >>> parse_bytes("2GB"), parse_bytes("1.5 KiB")
+    (2000000000, 1536)
+    """
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?))?b?", str(size).strip().lower())
+    if not match or not float(match[1]):
+        raise ValueError(f"cannot read the memory limit {size!r}; write it like 2GB or 500MB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2] or ""])
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit, which psutil does not see
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (limit := path.read_text().strip()).isdigit():
+            free = min(free, int(limit))
+    return free
+
+
+def tile_pixels(bands: int, cubes_in_memory: float, max_memory: int | str | None, device: torch.device) -> int:
+    """How many pixels a tile may have. Without a limit, it takes half of what the device has free."""
+    limit = free_bytes(device) // 2 if max_memory is None else parse_bytes(max_memory)
+    per_pixel = 4 * bands * (cubes_in_memory + _PIPELINE_CUBES) + 4000  # eigen-images do not shrink with the bands
+    pixels = int((limit - _BASE_BYTES) / per_pixel)
+    if pixels < _SMALLEST_TILE**2:
+        least = (_BASE_BYTES + per_pixel * _SMALLEST_TILE**2) / 1e6
+        warnings.warn(f"the memory limit is too low to keep; the smallest tiles need about {least:.0f}MB", stacklevel=3)
+    return max(pixels, _SMALLEST_TILE**2)

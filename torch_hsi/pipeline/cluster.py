@@ -1,0 +1,96 @@
+"""The tile job on Dask: lazily on a Dask array, or streamed through a cluster."""
+
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from .. import progress
+from .job import Pieces, TileJob
+from .tiles import Index, Tiling, blend, sources
+from .units import Survey, Units, result_dtype
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+
+
+def _finished_cell(units: Units, raw: np.ndarray, *parts: np.ndarray) -> np.ndarray:
+    return units.restored(blend(*parts), raw)
+
+
+def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.device, nodata: float | None) -> Any:
+    """A Dask array ``(bands, height, width)`` with one chunk for each cell. Nothing is computed yet."""
+    import dask.array
+    from dask import delayed
+
+    chunks = (-1, *(tuple(np.diff(edges).tolist()) for edges in (tiling.row_edges, tiling.column_edges)))
+    cube = cube.rechunk(chunks)
+    cells = cube.to_delayed(optimize_graph=False)[0]
+    surveys = [
+        delayed(Survey.of)(cells[at], *(s.start for s in tiling.cell(at)), cube.shape, nodata) for at in tiling.indices
+    ]
+    units = delayed(Units.of)(surveys, nodata)
+    job = delayed(TileJob)(delayed(module, traverse=False), units, delayed(tiling, traverse=False), device)
+    pieces = {at: delayed(TileJob.__call__)(job, at, cube[:, *tiling.tile(at)]) for at in tiling.indices}
+    blocks: list[list[Any]] = [[] for _ in chunks[1]]
+    for at in tiling.indices:
+        cell = delayed(_finished_cell)(units, cells[at], *(pieces[tile][key] for tile, key in sources(at)))
+        shape = (len(cube), chunks[1][at[0]], chunks[2][at[1]])
+        blocks[at[0]].append(dask.array.from_delayed(cell, shape, result_dtype(cube.dtype)))
+    return dask.array.block(blocks)
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("a cluster needs Dask; install torch-hsi with its 'dask' extra") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError:
+        raise ConnectionError(f"no Dask scheduler answers at {address}; start one with 'dask scheduler'") from None
+    with client:
+        yield client
+
+
+def run_on_cluster(client: Any, job: TileJob, tiles: Iterable[tuple[Index, np.ndarray]]) -> Iterator[Pieces]:
+    """Results in order, with two tiles a worker in flight.
+
+    A tile travels inside its task. So workers need no access to the file, and the scheduler can repeat a lost task.
+    """
+    from distributed import KilledWorker
+
+    def wait_for_worker() -> int:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ConnectionError("the Dask cluster has no workers; start one with 'dask worker ADDRESS'") from None
+        return len(client.nthreads())
+
+    def next_result() -> Pieces:
+        number, future = running.popleft()
+        while True:
+            try:
+                pieces = future.result(timeout=5)
+            except TimeoutError:
+                wait_for_worker()
+            except KilledWorker:
+                raise MemoryError("one tile killed several Dask workers; lower --max-memory") from None
+            else:
+                progress.report((number + 1) / len(job.tiling.indices))
+                return pieces
+
+    running: deque[tuple[int, Any]] = deque()
+    for number, (index, raw) in enumerate(tiles):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            running.append((number, client.submit(job, index, raw, pure=False)))
+        if len(running) >= 2 * wait_for_worker():
+            yield next_result()
+    while running:
+        yield next_result()

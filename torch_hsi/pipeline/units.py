@@ -1,0 +1,138 @@
+"""From a sensor's units to values near [0, 1], the same way for every tile of a scene."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..ops.estimation import FEW_BANDS, fit_noise
+
+_SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
+_LARGEST_SCALED = 1e3
+# A band that holds little but noise is not stretched until that noise outweighs the other bands' signal.
+_LARGEST_SCALED_SIGMA = 1 / 3
+
+
+def valid_values(raw: np.ndarray, nodata: float | None) -> np.ndarray:
+    values = np.ma.getdata(raw)
+    valid = np.isfinite(values) & ~np.ma.getmaskarray(raw)
+    if nodata is not None:
+        with np.errstate(over="ignore"):
+            # A header spells its no-data value in more or fewer digits than the file stores.
+            valid &= values != (values.dtype.type(nodata) if values.dtype.kind == "f" else nodata)
+    return valid
+
+
+class Survey(NamedTuple):
+    """What one window contributes to a scene's statistics."""
+
+    low: np.ndarray
+    high: np.ndarray
+    spectra: np.ndarray
+    """``(bands, sampled pixels)``, NaN where invalid."""
+    places: np.ndarray
+    """The pixel number of each in the scene."""
+
+    @staticmethod
+    def of(raw: np.ndarray, top: int, left: int, scene: tuple[int, int, int], nodata: float | None) -> "Survey":
+        """The sampled pixels depend on the scene's size alone, not on how it is cut into windows."""
+        bands, height, width = scene
+        valid, values = valid_values(raw, nodata), np.ma.getdata(raw)
+        ranges = [
+            (band[ok].min(), band[ok].max()) if ok.any() else (np.inf, -np.inf)
+            for band, ok in zip(values, valid, strict=True)
+        ]
+        step = math.ceil(height * width / min(_SAMPLED_PIXELS, _SAMPLED_VALUES // bands))
+        while math.gcd(step, width) > 1:  # so as to visit every column
+            step += 1
+        places = (top + np.arange(raw.shape[1]))[:, None] * width + left + np.arange(raw.shape[2])
+        chosen = (places % step == 0) & valid.any(0)
+        low, high = np.array(ranges, np.float64).T
+        return Survey(
+            low, high, np.where(valid[:, chosen], values[:, chosen].astype(np.float64), np.nan), places[chosen]
+        )
+
+
+@dataclass(frozen=True)
+class Units:
+    """``scaled = (raw - offset) / scale`` in the bands that take part."""
+
+    bands: np.ndarray
+    """Indices of the bands that are neither constant nor flagged bad."""
+    offset: np.ndarray
+    scale: np.ndarray
+    sigma: np.ndarray | None
+    """Each band's noise after scaling, if a sample of spectra can tell."""
+    nodata: float | None
+
+    @staticmethod
+    def of(surveys: Iterable[Survey], nodata: float | None, good_bands: list[bool] | None = None) -> "Units":
+        lows, highs, spectra, places = zip(*surveys, strict=True)
+        low, high = np.min(lows, 0), np.max(highs, 0)
+        bands = np.flatnonzero((low < high) & (True if good_bands is None else np.asarray(good_bands, bool)))
+        sample = np.concatenate(spectra, 1)[bands][:, np.argsort(np.concatenate(places))]
+        # Undeclared fill, which is one value through the whole spectrum, says nothing about the scene.
+        if len(bands) > 2 and (varied := np.fmax.reduce(sample) > np.fmin.reduce(sample)).any():
+            sample = sample[:, varied]
+        if not sample.size:
+            return Units(bands, low[bands], (high - low)[bands], None, nodata)
+        return Units(bands, *_fit_scales(sample, low[bands], high[bands]), nodata)
+
+    def scaled(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bands that take part, in float32, and where they are valid."""
+        valid, values = valid_values(raw, self.nodata)[self.bands], np.ma.getdata(raw)
+        scaled = np.empty(valid.shape, np.float32)
+        for number, band in enumerate(self.bands):
+            with np.errstate(over="ignore"):
+                exact = (np.where(valid[number], values[band], 0) - self.offset[number]) / self.scale[number]
+            scaled[number] = exact.clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+        return scaled, valid
+
+    def restored(self, scaled: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """Back in the units of ``raw``, whose invalid values and left-out bands stay as they were."""
+        valid = valid_values(raw, self.nodata)
+        result = np.ma.getdata(raw).astype(result_dtype(raw.dtype))
+        largest = float(np.finfo(result.dtype).max)
+        for number, band in enumerate(self.bands):
+            exact = scaled[number].astype(np.float64) * self.scale[number] + self.offset[number]
+            np.copyto(result[band], exact.clip(-largest, largest), where=valid[band], casting="same_kind")
+        return result
+
+
+def result_dtype(dtype: np.dtype) -> np.dtype:
+    """A floating-point type that holds the input's values exactly."""
+    return dtype.newbyteorder("=") if dtype.kind == "f" else np.promote_types(dtype, np.float32)
+
+
+def _fit_scales(
+    sample: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Offset, scale and scaled noise of each band.
+
+    A scale taken from a noisy band follows its noise and roughens every spectrum. So it is taken from what the other
+    bands predict, which has next to no noise and, unlike smoothing across bands, follows real jumps between detectors.
+    """
+    valid = ~np.isnan(sample)
+    rough = [
+        np.percentile(band[ok], [10, 50, 90]) if ok.any() else [at] * 3
+        for band, ok, at in zip(sample, valid, low, strict=True)
+    ]
+    lower, middle, upper = np.array(rough).T
+    spread = np.where(upper > lower, upper - lower, high - low)
+    with np.errstate(over="ignore"):
+        standard = np.nan_to_num((sample - middle[:, None]) / spread[:, None]).clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+    if len(sample) < FEW_BANDS:
+        return middle - spread * 0.6, spread * 1.5, None
+    cube, usable = (torch.from_numpy(part)[None, :, None] for part in (standard.astype(np.float32), valid))
+    fit = fit_noise(cube, usable, _SAMPLED_PIXELS)
+    predicted, sigma = fit.predicted[0].double().numpy(), fit.sigma[0].double().numpy()
+
+    # Matching the bands' means and deviations is far more precise than matching their extremes.
+    mean, deviation = predicted.mean(1), np.maximum(predicted.std(1), 1e-3)
+    below, above = np.median((np.percentile(predicted, [0.01, 99.99], axis=1) - mean) / deviation, 1)
+    span = max(above - below, 2.0)
+    scale = np.maximum(span * deviation, sigma / _LARGEST_SCALED_SIGMA)
+    return middle + spread * (mean + scale * below / span), spread * scale, sigma / scale

@@ -1,0 +1,35 @@
+"""Methods by name."""
+
+from typing import Any
+
+from ..checks import check_choice
+from .atvlr import ATVLR
+from .auto import AutoDenoiser
+from .baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
+from .denoiser import Denoiser
+from .glf import GLF
+from .glsstv import GLSSTV
+from .llxrgtv import LLxRGTV
+from .sdtvla import SDTVLA
+
+METHODS: dict[str, type[Denoiser]] = {
+    "auto": AutoDenoiser,
+    "3datvlr": ATVLR,
+    "sdtvla": SDTVLA,
+    "glsstv": GLSSTV,
+    "llxrgtv": LLxRGTV,
+    "glf": GLF,
+    "lrtv": LRTV,
+    "3dtv": TV3D,
+    "sstv": SSTV,
+    "lsstv": LSSTV,
+    "lrrsds": LRRSDS,
+    "llrsstv": LLRSSTV,
+}
+
+
+def build_method(name: str, **settings: Any) -> Denoiser:
+    method = METHODS[check_choice("method", name.lower(), METHODS)]
+    for setting in settings:
+        check_choice(f"{name} setting", setting, method.setting_names())
+    return method(**settings)

@@ -1,0 +1,6 @@
+"""The ADMM solvers as trainable networks. Training, which needs Lightning, is in ``unrolled.training``."""
+
+from .network import Unrolled
+from .storage import export, load, pretrained, save
+
+__all__ = ["Unrolled", "export", "load", "pretrained", "save"]

@@ -1,0 +1,149 @@
+"""Scenes to train on, and random noisy crops of them."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torch_hsi import io, noise, synthetic_scene
+from torch_hsi.io.envi import find_header
+from torch_hsi.io.formats import SUFFIXES
+from torch_hsi.pipeline.job import survey
+from torch_hsi.pipeline.tiles import Tiling
+from torch_hsi.pipeline.units import Units
+
+_SURVEYED_VALUES = 2**24
+_TRIES = 50
+
+
+class Scene(Protocol):
+    name: str
+    shape: tuple[int, int, int]
+
+    def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        """Values near [0, 1], and where they are valid."""
+
+
+class GeneratedScene:
+    """With ``noise_kind`` it is noisy once and for all, as a real noisy scene is, and the clean cube is not kept."""
+
+    def __init__(self, seed: int, side: int, noise_kind: str | None = None) -> None:
+        rng = np.random.default_rng(seed)
+        self.name, self.shape = f"generated-{seed}", (int(rng.integers(60, 220)), side, side)
+        # A few bright targets leave most of a real scene dark once it is scaled to [0, 1].
+        brightness = min(1.0, rng.uniform(0.25, 1.6))
+        self.cube = synthetic_scene(*self.shape, materials=int(rng.integers(3, 11)), seed=seed) * brightness
+        if noise_kind:
+            self.cube = draw_noise(noise_kind, rng)(self.cube, seed)
+
+    def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        window = self.cube[:, rows, columns]
+        return window, torch.ones_like(window, dtype=torch.bool)
+
+
+class FileScene:
+    """Scaled as ``denoise`` would scale it, without its bad and constant bands. Windows are read on demand."""
+
+    def __init__(self, path: Path, key: str | None, band_axis: int | None, nodata: float | None) -> None:
+        self.name, self.path, self.key, self.band_axis = path.stem, path, key, band_axis
+        self._open: dict[int, io.CubeFile] = {}
+        bands, height, width = (file := self.file()).shape
+        self.nodata = file.metadata.nodata if nodata is None else nodata
+        tiling = Tiling.of(height, width, max(_SURVEYED_VALUES // bands, 64**2))
+        self.units = Units.of(survey(file.read, file.shape, tiling, self.nodata), self.nodata, file.metadata.good_bands)
+        self.shape = len(self.units.bands), height, width
+        if not self.shape[0]:
+            raise ValueError(f"{path} has no band that varies; take it out of the folder")
+
+    def file(self) -> io.CubeFile:
+        """A handle of this process's own, as loader workers must not share one."""
+        if os.getpid() not in self._open:
+            self._open[os.getpid()] = io.open_cube(self.path, key=self.key, band_axis=self.band_axis)
+        return self._open[os.getpid()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": {}}
+
+    def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        scaled, valid = self.units.scaled(self.file().read(rows, columns))
+        return torch.from_numpy(scaled), torch.from_numpy(valid)
+
+
+def cube_paths(folder: Path) -> list[Path]:
+    """The cubes in a folder and below it. An ENVI pair counts once."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"the folder {folder} does not exist; check data.folder")
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    shown = [path for path in files if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
+    kinds = {path: SUFFIXES.get(path.suffix.lower()) for path in shown if path.suffix.lower() != ".hdr"}
+    paths = [path for path, kind in kinds.items() if kind and (kind != "envi" or find_header(path))]
+    if not paths:
+        raise ValueError(f"{folder} holds no cubes (ENVI, GeoTIFF, .mat, HDF5, NetCDF-4 or .npy)")
+    return paths
+
+
+def draw_noise(kind: str, rng: Generator) -> noise.NoiseModel:
+    """A named case, or for ``"varied"`` a random one from light Gaussian noise to heavy mixed noise."""
+    if kind != "varied":
+        return noise.CASES[kind]
+    if rng.random() < 0.3:
+        return noise.CASES["mixed"]
+    sigma = math.exp(rng.uniform(math.log(0.01), math.log(0.13)))
+    spread = rng.choice([0.0, rng.random(), 1.0])
+    model: noise.NoiseModel = noise.Gaussian((sigma * (1 - spread), sigma * (1 + spread)))
+    if rng.random() < 0.15:
+        model = noise.Poisson(0.5 / sigma**2) + model
+    if rng.random() < 0.5:
+        model += noise.Impulse((0.0, rng.uniform(0, 0.3)), random_values=rng.random() < 0.4)
+    direction: noise.Direction = "vertical" if rng.random() < 0.7 else "horizontal"
+    if rng.random() < 0.4:
+        model += noise.Stripes((1, 8), rng.uniform(0, 0.5), direction=direction)
+    if rng.random() < 0.3:
+        model += noise.DeadLines((1, 5), bands=rng.uniform(0, 0.25), direction=direction)
+    return model
+
+
+class Crops(Dataset):
+    """Items have ``noisy``, ``mask`` (or None) and, if ``noise_kind`` says to add noise, ``clean``.
+
+    With a ``seed`` an item is always the same. Without, it is drawn anew each time.
+    """
+
+    def __init__(
+        self, scenes: list[Scene], length: int, side: int, bands: int, noise_kind: str | None, seed: int | None
+    ) -> None:
+        self.scenes, self.length, self.side, self.bands = scenes, length, side, bands
+        self.noise_kind, self.seed = noise_kind, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        rng = np.random.default_rng([int(torch.randint(2**62, ())) if self.seed is None else self.seed, index])
+        cube, valid = self._crop(self.scenes[index % len(self.scenes)], rng)
+        item: dict[str, Any] = {"noisy": cube, "mask": None if valid.all() else valid}
+        if self.noise_kind:
+            item |= {"clean": cube, "noisy": draw_noise(self.noise_kind, rng)(cube, int(rng.integers(2**62)))}
+        return item
+
+    def _crop(self, scene: Scene, rng: Generator) -> tuple[Tensor, Tensor]:
+        def window(size: int, wanted: int) -> slice:
+            start = int(rng.integers(max(size - wanted, 0) + 1))
+            return slice(start, start + wanted)
+
+        crops = []
+        for _ in range(_TRIES):  # to get off a no-data border
+            bands, rows, columns = map(window, scene.shape, (self.bands, self.side, self.side))
+            cube, valid = scene.read(rows, columns)
+            crops.append((cube[bands], valid[bands]))
+            if crops[-1][1].float().mean() > 0.5:
+                break
+        cube, valid = max(crops, key=lambda crop: int(crop[1].sum()))
+        flipped = [dim for dim in (-2, -1) if rng.random() < 0.5]
+        return (cube * valid).flip(flipped), valid.flip(flipped)

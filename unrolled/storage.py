@@ -1,0 +1,128 @@
+"""Weights files: safetensors with the model's configuration and a checksum in the metadata. See docs/training.md."""
+
+import hashlib
+import json
+import os
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torch_hsi.checks import check_choice
+from torch_hsi.io.atomic import atomic_files
+from torch_hsi.solvers.admm import ADMMSolver, Default
+from torch_hsi.solvers.registry import METHODS, build_method
+
+from .network import Unrolled
+
+FORMAT, FORMAT_VERSION = "torch-hsi-unrolled", 1
+CHECKPOINT_KEY = "torch_hsi"
+_PRETRAINED = Path(__file__).parent / "weights"
+
+
+def describe(model: Unrolled) -> dict[str, Any]:
+    """All that is needed to build ``model`` again, as plain data."""
+    solver = model.solver
+    names = [name for name, method in METHODS.items() if method is type(solver)]
+    if not names:
+        raise ValueError(f"{type(solver).__name__} is not a built-in method; save the model's state_dict instead")
+    settings = solver.settings() | {"compile": False}
+    tensors = {name: isinstance(value, nn.Parameter) for name, value in settings.items() if isinstance(value, Tensor)}
+    return {
+        "version": FORMAT_VERSION,
+        "method": names[0],
+        "settings": settings | {name: settings[name].item() for name in tensors},
+        "tensor_settings": tensors,
+        # The factors multiply these, so they travel with them, and a release with other defaults changes nothing.
+        "defaults": {name: list(rule) for name, rule in solver.defaults.items()},
+        "rank_rule": list(solver.rank_rule),
+        "network": {name: getattr(model, name) for name in ("stages", "learn", "tied", "noise_conditioned")},
+    }
+
+
+def adopt_defaults(solver: ADMMSolver, description: Mapping[str, Any]) -> None:
+    vars(solver)["defaults"] = solver.defaults | {
+        name: Default(*rule) for name, rule in description["defaults"].items()
+    }
+    vars(solver)["rank_rule"] = tuple(description["rank_rule"])
+
+
+def check_version(path: object, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade torch-hsi"
+        )
+
+
+def _build(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Unrolled:
+    settings = dict(description["settings"])
+    for name, is_parameter in description["tensor_settings"].items():
+        value = state[f"solver.{name}"].clone()
+        settings[name] = nn.Parameter(value) if is_parameter else value
+    solver: Any = build_method(description["method"], **settings)
+    adopt_defaults(solver, description)
+    with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random numbers on
+        model = Unrolled(solver, **description["network"])
+    model.to(state["log_factors"].dtype).load_state_dict(state)
+    return model
+
+
+def _checksum(configuration: str, state: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(configuration.encode())
+    for name in sorted(state):
+        digest.update(name.encode() + state[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def save(model: Unrolled, path: str | os.PathLike, *, notes: str = "", overwrite: bool = False) -> None:
+    """Write a weights file. ``notes`` is free text, such as how the model was trained."""
+    state = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    configuration = json.dumps(describe(model))
+    metadata = {"format": FORMAT, "version": str(FORMAT_VERSION), "configuration": configuration, "notes": notes}
+    with atomic_files([Path(path)], overwrite) as (temporary,):
+        temporary.write_bytes(safetensors.torch.save(state, metadata | {"sha256": _checksum(configuration, state)}))
+
+
+def load(path: str | os.PathLike) -> Unrolled:
+    """Read a weights file. Nothing is unpickled."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"the weights file {path} does not exist; check the path")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            state = {name: file.get_tensor(name) for name in names}
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{path} is damaged or not a weights file ({error}); make one from a checkpoint with 'torch-hsi export'"
+        ) from None
+    if metadata.get("format") != FORMAT or not metadata.get("version", "").isdigit():
+        raise ValueError(f"{path} is not a torch-hsi weights file; make one with 'torch-hsi export'")
+    check_version(path, int(metadata["version"]))
+    if metadata.get("sha256") != _checksum(metadata.get("configuration", ""), state):
+        raise ValueError(f"{path} is damaged: its checksum does not match; copy or export it again")
+    return _build(json.loads(metadata["configuration"]), state).eval()
+
+
+def export(checkpoint: str | os.PathLike, path: str | os.PathLike, *, notes: str = "", overwrite: bool = False) -> None:
+    """Turn a checkpoint of train.py into a weights file. It does not need Lightning."""
+    if not Path(checkpoint).is_file():
+        raise FileNotFoundError(f"the checkpoint {checkpoint} does not exist; check the path")
+    try:
+        content = torch.load(checkpoint, map_location="cpu", weights_only=True)
+        description = json.loads(content[CHECKPOINT_KEY])
+    except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, TypeError):
+        raise ValueError(f"{checkpoint} is damaged, or is not a checkpoint written by train.py") from None
+    check_version(checkpoint, description["version"])
+    state = {name.removeprefix("model."): value for name, value in content["state_dict"].items()}
+    save(_build(description, state), path, notes=notes, overwrite=overwrite)
+
+
+def pretrained(method: str) -> Unrolled:
+    """The model that ships for ``"3datvlr"``, ``"sdtvla"``, ``"glsstv"`` or ``"llxrgtv"``."""
+    names = sorted(path.stem for path in _PRETRAINED.glob("*.safetensors"))
+    return load(_PRETRAINED / f"{check_choice('pretrained model', str(method).lower(), names)}.safetensors")

@@ -1,0 +1,156 @@
+"""The Lightning module."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+from torchmetrics import MetricCollection
+
+from torch_hsi import estimate_noise, io, metrics
+from torch_hsi.metrics.functional import SSIM_WINDOW
+from torch_hsi.pipeline.api import tiling_for
+from torch_hsi.pipeline.job import TileJob, stream
+from torch_hsi.solvers.registry import build_method
+
+from .crops import FileScene, GeneratedScene
+from .network import Unrolled
+from .storage import CHECKPOINT_KEY, adopt_defaults, check_version, describe
+
+Item = dict[str, Any]
+
+
+def log_error(estimate: Tensor, clean: Tensor, mask: Tensor | None) -> Tensor:
+    """Minus the MPSNR, so that light and heavy noise, and quiet and loud bands, count alike."""
+    weight = torch.ones_like(clean) if mask is None else mask
+    error = ((estimate - clean).square() * weight).sum((-2, -1)) / weight.sum((-2, -1)).clamp_min(1)
+    return 10 * (error + 1e-7).log10().mean()
+
+
+def blind_spot_error(model: Unrolled, noisy: Tensor, mask: Tensor | None, share: float, seed: int | None) -> Tensor:
+    """Hide some values and score their prediction. Noise cannot be predicted, so only the scene is learned.
+
+    The loss is bounded, or the hidden impulses would pull the prediction towards them.
+    """
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    valid = torch.ones_like(noisy, dtype=torch.bool) if mask is None else mask
+    hidden = (torch.rand(noisy.shape, generator=generator) < share).to(noisy.device) & valid
+    sigma = estimate_noise(noisy, mask=mask)
+    scale = (sigma + 0.1 * sigma.mean() + 1e-6)[..., None, None]
+    residual = (model(noisy, mask=valid & ~hidden) - noisy) / scale
+    return (100 * (1 - torch.exp(-residual.square() / 8)) * hidden).sum() / hidden.sum().clamp_min(1)
+
+
+class UnrolledTraining(LightningModule):
+    """Trains an unrolled solver with Adam and a cosine schedule.
+
+    Args:
+        method: ``3datvlr``, ``sdtvla``, ``glsstv``, ``llxrgtv`` or a baseline.
+        settings: Arguments for the solver.
+        stages: The number of iterations.
+        learn: The names of the weights to learn. By default, all.
+        tied: Share the learned factors between stages.
+        noise_conditioned: Give each band its own weights, from its noise.
+        checkpointing: Recompute each stage in the backward pass, which saves memory.
+        learning_rate: At the start.
+        hidden_share: The share of values to hide when the data have no clean cubes.
+        predictions: The folder that ``predict`` writes to.
+    """
+
+    def __init__(
+        self,
+        method: str = "sdtvla",
+        settings: dict[str, Any] | None = None,
+        stages: int = 8,
+        learn: list[str] | None = None,
+        tied: bool = False,
+        noise_conditioned: bool = True,
+        checkpointing: bool = False,
+        learning_rate: float = 0.04,
+        hidden_share: float = 0.1,
+        predictions: str = "predictions",
+    ) -> None:
+        super().__init__()
+        if not 0 < hidden_share < 1:
+            raise ValueError(f"hidden_share must be between 0 and 1, got {hidden_share}")
+        self.save_hyperparameters()
+        solver: Any = build_method(method, **(settings or {}))
+        options = {"tied": tied, "noise_conditioned": noise_conditioned, "checkpointing": checkpointing}
+        self.model = Unrolled(solver, stages, learn=learn, **options)
+        self.learning_rate, self.hidden_share, self.predictions = learning_rate, hidden_share, Path(predictions)
+        scores = {"mpsnr": metrics.MPSNR(), "mssim": metrics.MSSIM(), "mfsim": metrics.MFSIM()}
+        others = {"ergas": metrics.ERGAS(), "msa": metrics.MeanSpectralAngle()}
+        self.scores = MetricCollection({**scores, **others}, compute_groups=False)
+
+    def forward(self, noisy: Tensor, sigma: Tensor | float | None = None, mask: Tensor | None = None) -> Tensor:
+        return self.model(noisy, sigma, mask=mask)
+
+    def _loss(self, item: Item, seed: int | None) -> Tensor:
+        """A ``seed`` marks evaluation, which is repeatable and is scored."""
+        noisy, mask = item["noisy"], item["mask"]
+        if "clean" not in item:
+            return blind_spot_error(self.model, noisy, mask, self.hidden_share, seed)
+        estimate = self.model(noisy, mask=mask)
+        if seed is not None and min(noisy.shape[-2:]) >= SSIM_WINDOW:
+            self.scores.update(estimate if mask is None else estimate * mask, item["clean"])
+        return log_error(estimate, item["clean"], mask)
+
+    def training_step(self, batch: list[Item], index: int) -> Tensor:
+        loss = torch.stack([self._loss(item, None) for item in batch]).mean()
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch))
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        gradients = [parameter.grad.flatten() for parameter in self.parameters() if parameter.grad is not None]
+        if not (norm := torch.cat(gradients).norm()).isfinite():
+            raise FloatingPointError(f"the gradient is not finite at step {self.global_step}; lower the learning rate")
+        self.log("train/gradient_norm", norm)
+
+    def _evaluate(self, stage: str, batch: list[Item], index: int) -> None:
+        loss = torch.stack([self._loss(item, index) for item in batch]).mean()
+        self.log(f"{stage}/loss", loss, prog_bar=True, batch_size=len(batch), sync_dist=True)
+        if "clean" in batch[0] and self.scores["mpsnr"].update_called:
+            self.log_dict({f"{stage}/{name}": score for name, score in self.scores.items()}, batch_size=len(batch))
+
+    def validation_step(self, batch: list[Item], index: int) -> None:
+        self._evaluate("val", batch, index)
+
+    def test_step(self, batch: list[Item], index: int) -> None:
+        self._evaluate("test", batch, index)
+
+    def predict_step(self, batch: list[FileScene | GeneratedScene], index: int) -> Path:
+        """Denoise one whole scene into a file, which keeps the input's name and format."""
+        (scene,) = batch
+        self.predictions.mkdir(parents=True, exist_ok=True)
+        if isinstance(scene, GeneratedScene):
+            path = self.predictions / f"{scene.name}.npy"
+            io.write(path, self.model(scene.cube.to(self.device)).cpu().numpy(), overwrite=True)
+            return path
+        path, file = self.predictions / scene.path.name, scene.file()
+        if path.exists():
+            raise FileExistsError(f"{path} already exists; remove it, or set model.predictions to another folder")
+        job = TileJob(self.model, scene.units, tiling_for(file.shape, self.model, None, self.device), self.device)
+        with io.create(path, file.shape, file.metadata, band_axis=scene.band_axis, like=file) as write:
+            for cell in stream(file.read, job):
+                write(*cell)
+        return path
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
+        steps = max(1.0, self.trainer.estimated_stepping_batches)
+        # A function of the step alone, so that a resumed run may be longer than the first was to be.
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: math.cos(math.pi / 2 * min(step / steps, 1)) ** 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = json.dumps(describe(self.model))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        description = json.loads(checkpoint[CHECKPOINT_KEY])
+        check_version("the checkpoint", description["version"])
+        adopt_defaults(self.model.solver, description)
