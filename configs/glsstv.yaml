@@ -4,7 +4,7 @@ model:
   method: glsstv
   stages: 9
   noise_conditioned: true
-  learning_rate: 0.04
+  learning_rate: 0.05
 data:
   noise: varied
   crop_size: 40

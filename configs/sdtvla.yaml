@@ -2,12 +2,12 @@
 seed_everything: 0
 model:
   method: sdtvla
-  stages: 8
+  stages: 7
   noise_conditioned: true
-  learning_rate: 0.04
+  learning_rate: 0.05
 data:
   noise: varied
-  crop_size: 48
+  crop_size: 40
   crop_bands: 160
   crops_per_epoch: 200
 trainer:

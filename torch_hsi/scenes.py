@@ -29,9 +29,22 @@ def synthetic_scene(
     variations = np.stack([_wiggle(position, 0.3 / (1 + order / 3), rng) / (2 + order) for order in range(12)], 1)
     strengths = np.stack([_texture(height, width, rng.uniform(0.5, 1.3), rng).ravel() for _ in range(12)])
     cube *= 1 + (rng.uniform(0.02, 0.08) * variations).astype(np.float32) @ strengths.astype(np.float32)
+    if rng.random() < 0.5:
+        _add_bright_targets(cube.reshape(bands, height, width), position, rng)
     cube -= cube.min(1, keepdims=True)
     cube /= np.maximum(cube.max(1, keepdims=True), 1e-12)
     return torch.from_numpy(cube.reshape(bands, height, width))
+
+
+def _add_bright_targets(cube: np.ndarray, position: np.ndarray, rng: Generator) -> None:
+    """Cars and roofs a few pixels wide, each with its own spectrum."""
+    _, height, width = cube.shape
+    for _ in range(int(rng.uniform(0, 6) * height * width / 4096) + 1):
+        row, column, radius = rng.integers(height), rng.integers(width), rng.uniform(0.6, 1.6)
+        rows, columns = slice(max(row - 4, 0), min(row + 5, height)), slice(max(column - 4, 0), min(column + 5, width))
+        down, across = np.ogrid[rows, columns]
+        spot = np.exp(-((down - row) ** 2 + (across - column) ** 2) / (2 * radius**2))
+        cube[:, rows, columns] += rng.uniform(0.5, 2.5) * _endmember(position, rng)[:, None, None] * spot
 
 
 def _band_positions(bands: int, rng: Generator) -> np.ndarray:

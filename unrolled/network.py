@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hsi.checks import check_choice, check_count
+from torch_hsi.ops.defects import without_defects
 from torch_hsi.solvers.admm import ADMMSolver, split_noise
 from torch_hsi.solvers.denoiser import Decomposition, Denoiser, Observation
 
@@ -21,7 +22,7 @@ class Unrolled(Denoiser):
         learn: The names of the weights to learn. By default, all that the step takes.
         tied: Share the factors between stages.
         noise_conditioned: Add a small network that gives each band its own factors from that band's noise, and
-            that discounts far outliers if ``sparse_weight`` is learned.
+            that discounts far outliers if ``sparse_weight`` is learned. Dead lines and stuck values get no weight.
         checkpointing: Recompute each stage in the backward pass, which saves memory.
 
     >>> import torch_hsi
@@ -56,6 +57,8 @@ class Unrolled(Denoiser):
         self.conditioner = NoiseConditioner(rows, len(self.learn)) if noise_conditioned else None
 
     def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:
+        if self.noise_conditioned:
+            observation = observation._replace(valid=without_defects(observation.noisy, observation.valid))
         setup = self.solver.setup(observation)
 
         def schedule(stage: int, estimate: Tensor) -> dict[str, Tensor]:

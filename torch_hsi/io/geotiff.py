@@ -119,7 +119,10 @@ def create(target: Target) -> Writer:
         _write_metadata(dataset, target.metadata)
 
         def write(block: np.ndarray, top: int, left: int) -> None:
-            dataset.write(block.astype(dtype, copy=False), window=Window(left, top, block.shape[2], block.shape[1]))
+            try:
+                dataset.write(block.astype(dtype, copy=False), window=Window(left, top, block.shape[2], block.shape[1]))
+            except RasterioIOError as error:
+                raise OSError(errno.ENOSPC, str(error.__cause__ or error), str(target.names[0])) from None
 
         yield write
     # GDAL only logs a failure to write what it held back until closing.

@@ -9,16 +9,24 @@ _MOST_VALUES = 2**24
 
 
 def _likeness(slices: np.ndarray) -> float:
-    """How much slices far apart along the first axis show the same pattern, from 0 to 1.
+    """How much of their fine pattern slices share with others some way along the first axis, from 0 to 1.
 
-    All bands show the same scene, whereas rows far apart share little beyond their mean spectrum.
+    All bands show the same texture, whereas rows a few pixels apart do not.
     """
-    groups = np.stack([group.mean(0) for group in np.array_split(slices, 8)])  # averaging tames the noise
-    groups -= groups.mean(1, keepdims=True)
-    groups -= groups.mean(2, keepdims=True)
-    patterns = groups.reshape(8, -1)
+    for axis, parts in enumerate((8, 32, 32)):  # averaging tames the noise
+        pieces = np.array_split(slices, min(parts, slices.shape[axis]), axis)
+        slices = np.stack([piece.mean(axis) for piece in pieces], axis)
+    patterns = np.diff(np.diff(slices, axis=1), axis=2).reshape(8, -1)
     patterns /= np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-30
-    return float(np.abs(patterns @ patterns.T)[np.triu_indices(8, 2)].mean())
+    return float(np.abs((patterns[1:] * patterns[:-1]).sum(1)).mean())
+
+
+def _looks_like_a_scene(image: np.ndarray) -> bool:
+    """Stripes and bars also repeat from row to row, but their pattern is rough, or is one profile throughout."""
+    image = image - image.mean(0) - image.mean(1, keepdims=True) + image.mean()
+    energy = np.square(image).sum()
+    is_smooth = all(np.square(np.diff(image, axis=axis)).sum() < 1.4 * energy for axis in (0, 1))
+    return is_smooth and bool(np.linalg.norm(image, 2) ** 2 < 0.9 * energy)
 
 
 def check_assumed_layout(cube: CubeFile) -> None:
@@ -35,7 +43,7 @@ def check_assumed_layout(cube: CubeFile) -> None:
     stored = np.moveaxis(np.where(usable, sample, middle).clip(low, high), 0, cube.band_axis)
     likeness = [_likeness(np.moveaxis(stored, axis, 0)) for axis in range(3)]
     best = int(np.argmax(likeness))
-    if likeness[best] > 0.5 and likeness[best] > 2 * likeness[cube.band_axis] > 0.1:
+    if likeness[best] > max(0.6, likeness[cube.band_axis] + 0.4) and _looks_like_a_scene(stored.mean(best)):
         raise ValueError(
             f"{cube.paths[0]} was taken as {cube.layout}, but its bands seem to lie along axis {best}; "
             f"pass --band-axis {best}, or --band-axis {cube.band_axis} if the first reading is right"

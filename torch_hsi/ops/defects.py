@@ -1,6 +1,6 @@
 """Values that betray themselves by repeating exactly, which noisy measurements never do.
 
-All functions take one cube ``(bands, height, width)`` and return masks.
+Cubes are ``(bands, height, width)``, and results are masks.
 """
 
 import torch
@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from .differences import HEIGHT, WIDTH
+from .estimation import sampled
 
-_SHORTEST_LINE = 8
+_SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
+_MOST_SPIKES = 3
 _FLAT_SIDE = 5
 
 
@@ -32,9 +34,10 @@ def flat_areas(cube: Tensor, valid: Tensor) -> Tensor:
 def dead_lines(cube: Tensor, valid: Tensor, along: int) -> Tensor:
     """Lines along ``HEIGHT`` or ``WIDTH`` that are stuck at one value, in a band whose other lines vary."""
     length = cube.shape[along] - 1
-    pairs = valid.narrow(along, 1, length) & valid.narrow(along, 0, length)
-    repeats = ((cube.narrow(along, 1, length) == cube.narrow(along, 0, length)) & pairs).sum(along, keepdim=True)
-    count = pairs.sum(along, keepdim=True)
+    places = torch.arange(0, length, max(1, length // _COMPARED_PAIRS), device=cube.device)
+    pairs = valid.index_select(along, places) & valid.index_select(along, places + 1)
+    equal = cube.index_select(along, places) == cube.index_select(along, places + 1)
+    repeats, count = (mask.sum(along, keepdim=True, dtype=torch.int16) for mask in (equal & pairs, pairs))
     # Impulses may have hit a dead line too, so not every value need repeat.
     share = repeats / count.clamp_min(1)
     stuck = (share > 0.5) & (count >= _SHORTEST_LINE - 1)
@@ -43,17 +46,17 @@ def dead_lines(cube: Tensor, valid: Tensor, along: int) -> Tensor:
     return stuck & (typical < 0.2) & (stuck.float().mean(across, keepdim=True) < 0.7)
 
 
-def repeated_values(cube: Tensor, valid: Tensor, max_pixels: int = 4096, most: int = 3) -> Tensor:
+def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
     """Values far more frequent in their band than the next higher and lower: salt, pepper, or a fill value.
 
     A band's lowest and highest value are left alone, as they may be measurements that were clipped.
     """
-    step = -(-cube[0].numel() // max_pixels)
-    values = cube.masked_fill(~valid, torch.inf).flatten(1)[:, ::step].sort(1).values.contiguous()
+    values = sampled(cube, pixels).masked_fill(~sampled(valid, pixels), torch.inf)
+    values = values.sort(1).values.contiguous()
     first, end = torch.searchsorted(values, values), torch.searchsorted(values, values, right=True)
     counts, size = end - first, values.isfinite().sum(1, keepdim=True)
     top, place = counts.masked_fill(first != torch.arange(values.shape[1], device=cube.device), 0).topk(
-        min(most, values.shape[1])
+        min(_MOST_SPIKES, values.shape[1])
     )
     below, above = place - 1, end.gather(1, place)
     neighbours = torch.maximum(*(counts.gather(1, at.clamp(0, values.shape[1] - 1)) for at in (below, above)))
@@ -63,3 +66,11 @@ def repeated_values(cube: Tensor, valid: Tensor, max_pixels: int = 4096, most: i
     for spike in spikes.T:
         found |= cube == spike[:, None, None]
     return found & valid
+
+
+def without_defects(batch: Tensor, valid: Tensor | None) -> Tensor:
+    """``valid`` less the dead lines and repeated values, for a batch of cubes."""
+    bands = batch.detach().flatten(0, 1)
+    usable = torch.ones_like(bands, dtype=torch.bool) if valid is None else valid.flatten(0, 1)
+    usable = usable & ~dead_lines(bands, usable, HEIGHT) & ~dead_lines(bands, usable, WIDTH)
+    return (usable & ~repeated_values(bands, usable, pixels=1000)).view_as(batch)

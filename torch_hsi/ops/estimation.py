@@ -13,7 +13,8 @@ _MAD_TO_SIGMA = 1.4826
 _INLIER_SIGMAS = 3.0
 _INLIER_SPREAD = 0.9866  # of a unit Gaussian cut at three sigmas
 _WILD_SIGMAS = 20.0
-_ROUNDS = 4
+# Strict at first, since a band with many outliers starts with a poor fit and too wide a spread.
+_CUTS = (1.5, 1.8, 2.5, 3.5)
 _PIXELS_PER_REGRESSOR = 6
 FEW_BANDS = 16
 
@@ -51,15 +52,19 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
     head = slice(max(size // 4, 1024))
     middle = observed[..., head].masked_fill(~usable[..., head], torch.nan).nanmedian(-1, keepdim=True).values
     middle = middle.nan_to_num(0)
-    reach = _WILD_SIGMAS * robust_scale((observed[..., head] - middle).abs(), usable[..., head])
-    cleaned = torch.where(((observed - middle).abs() <= reach) | (reach == 0), observed, middle)
-    for _ in range(_ROUNDS):
+    distance = (observed - middle).abs().detach()
+    spread = robust_scale(distance[..., head], usable[..., head])
+    distance = distance / spread.masked_fill(spread == 0, torch.inf)
+    # A pixel that is far out in all bands is a bright target, not a wild value.
+    typical = distance.clamp_max(_WILD_SIGMAS).mean(-2, keepdim=True)
+    cleaned = torch.where(distance <= _WILD_SIGMAS * (typical / 1.5).clamp_min(1), observed, middle)
+    for cut in _CUTS:
         centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
         predicted = cleaned - _innovation_filter(centred, same_block) @ centred
         residual = observed - predicted
         magnitude = residual.abs()
         scale = robust_scale(magnitude[..., head], usable[..., head])
-        inlier = (magnitude <= (_INLIER_SIGMAS + 0.5) * scale) & usable
+        inlier = (magnitude <= cut * scale) & usable
         cleaned = torch.where(inlier, observed, predicted)
 
     squared = residual.square()
@@ -98,6 +103,14 @@ def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
     if usable is None:
         return _MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
     return _MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+
+
+def sampled(cube: Tensor, pixels: int) -> Tensor:
+    """At least that many evenly spaced pixels, from every column, as a view ``(..., bands, pixels)``."""
+    step = max(1, cube.shape[-2] * cube.shape[-1] // pixels)
+    while math.gcd(step, cube.shape[-1]) > 1:
+        step -= 1
+    return cube.flatten(-2)[..., ::step]
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

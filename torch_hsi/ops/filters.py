@@ -33,6 +33,14 @@ def median_of_five(x: Tensor, dim: int) -> Tensor:
     return median_of_three(second, third, x.narrow(dim, 2, size))
 
 
+def local_mean(x: Tensor) -> Tensor:
+    """The mean of each 3 x 3 neighbourhood."""
+    for dim in (-2, -1):
+        size, x = x.shape[dim], mirrored(x, dim, 1)
+        x = x.narrow(dim, 0, size) + x.narrow(dim, 1, size) + x.narrow(dim, 2, size)
+    return x / 9
+
+
 def fill_missing(cube: Tensor, valid: Tensor) -> Tensor:
     """Replace invalid values by inverse-distance interpolation: along the bands if possible, else across the image."""
     weight = valid.to(cube.dtype)

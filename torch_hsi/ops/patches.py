@@ -82,11 +82,17 @@ class PatchGrid:
 
 
 class Patches:
-    """The operator that cuts a cube into the patches of a grid, and its adjoint."""
+    """The operator that cuts a cube into the patches of a grid, and its adjoint.
 
-    def __init__(self, cube: Tensor, patch_size: int, stride: int) -> None:
+    With ``run``, a patch's rows are cut into runs of that many pixels, and its two axes become the place within a
+    run and the number of the run.
+    """
+
+    def __init__(self, cube: Tensor, patch_size: int, stride: int, run: int | None = None) -> None:
         self.grid = PatchGrid.over(cube, patch_size, stride)
         self.index = self.grid.pixels(self.grid.corners(cube.device).flatten())[None]
+        if run:
+            self.index = self.index.flatten(-2).unflatten(-1, (-1, run)).mT.contiguous()
         self.coverage = self.add_up(cube.new_ones(*self.index.shape, 1))
         """How many patches hold each pixel, as ``(1, 1, height, width)``."""
 

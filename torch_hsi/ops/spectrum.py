@@ -15,8 +15,9 @@ from torch.autograd.function import once_differentiable
 from .kernels import opaque
 
 _SUMMED_COLUMNS = 1024
+LONG_ROW = 4 * _SUMMED_COLUMNS
 # LAPACK uses one core on matrices this small, so a large batch is shared between threads.
-_SERIAL_SIZE, _THREADED_BATCH = 64, 256
+_SERIAL_SIZE, _THREADED_BATCH = 100, 64
 
 
 def widened(x: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ def gram_matrix(matrix: Tensor) -> Tensor:
 
 
 def _is_long(matrix: Tensor) -> bool:
-    return matrix.shape[-1] >= 4 * _SUMMED_COLUMNS
+    return matrix.shape[-1] >= LONG_ROW
 
 
 def _empty_gram(matrix: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from .estimation import noise_edge
 from .spectrum import Spectrum, gram_matrix
 from .stripes import line_contrast, stripe_directions
 
-_LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8
+LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8
 _FEWEST_NOISE_COMPONENT, _BULK_MARGIN = 24, 1.1
 _POOLED_SIDE = 4
 _FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 16}
@@ -18,6 +18,16 @@ _WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
 
 def _count(significant: Tensor) -> int:
     return len(significant) if significant.is_meta else int(significant.sum())
+
+
+def wiener_operator(
+    spectrum: Spectrum, noise: Tensor, edge: Tensor | float, rank: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The Wiener filter of the components whose energy is over ``edge`` times ``noise``, and which those are."""
+    energy = spectrum.values[..., : rank or LARGEST_RANK].square()
+    ratio = (energy / noise).clamp_min(1)
+    significant = ratio > edge
+    return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
 
 
 class SignalSubspace:
@@ -41,14 +51,11 @@ class SignalSubspace:
         # Noise that is correlated between bands lifts many components at once, the scene's among them.
         self.excess = torch.ones_like(power)
         if len(whitened) >= 2 * _FEWEST_NOISE_COMPONENT:
-            beyond_signal = self.spectrum.values[min(len(whitened) // 2, _LARGEST_RANK)].square().to(power.dtype)
+            beyond_signal = self.spectrum.values[min(len(whitened) // 2, LARGEST_RANK)].square().to(power.dtype)
             self.excess = (beyond_signal / (self.pixels * power * edge / _BULK_MARGIN)).clamp_min(1)
             self.power = power = power * self.excess
-        energy = self.spectrum.values[: rank or _LARGEST_RANK].square()
-        ratio = (energy / (self.pixels * power)).clamp_min(1)
-        self.significant = ratio > (1 if rank else edge)
-        gain, slope = (1 - 1 / ratio) * self.significant, self.significant / (ratio * energy)
-        self.wiener = self.spectrum.operator(gain, slope).to(whitened.dtype)
+        wiener, self.significant = wiener_operator(self.spectrum, self.pixels * power, 1 if rank else edge, rank)
+        self.wiener = wiener.to(whitened.dtype)
 
     def filter_spectra(self) -> Tensor:
         """The best linear estimate of each pixel from its own spectrum."""

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .spectrum import Spectrum, gram_matrix
+from .spectrum import LONG_ROW, Spectrum, gram_matrix, widened
 
 Path = Literal["auto", "svd", "gram"]
 
@@ -45,7 +45,7 @@ def decompose(matrix: Tensor, path: Path = "auto") -> Spectrum:
         raise ValueError(f"path must be 'auto', 'svd' or 'gram', got {path!r}")
     if path == "svd" or (path == "auto" and matrix.shape[-1] < 2 * matrix.shape[-2]):
         return Spectrum.of_svd(matrix)
-    return Spectrum.of_gram(gram_matrix(matrix))
+    return Spectrum.of_gram(gram_matrix(widened(matrix) if matrix.shape[-1] < LONG_ROW else matrix))
 
 
 def soft_gain(values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:

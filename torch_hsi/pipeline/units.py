@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..ops.defects import repeated_values
 from ..ops.estimation import FEW_BANDS, fit_noise
 
 _SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
 _LARGEST_SCALED = 1e3
+_USUAL_CURVATURE = 0.01  # of the logarithm of the scale, from band to band
 # A band that holds little but noise is not stretched until that noise outweighs the other bands' signal.
-_LARGEST_SCALED_SIGMA = 1 / 3
+_LARGEST_SCALED_SIGMA = 1.0
 
 
 def valid_values(raw: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -113,7 +115,7 @@ def _fit_scales(
     """Offset, scale and scaled noise of each band.
 
     A scale taken from a noisy band follows its noise and roughens every spectrum. So it is taken from what the other
-    bands predict, which has next to no noise and, unlike smoothing across bands, follows real jumps between detectors.
+    bands predict, which has little noise, and then smoothed across the bands as far as its error allows.
     """
     valid = ~np.isnan(sample)
     rough = [
@@ -127,12 +129,28 @@ def _fit_scales(
     if len(sample) < FEW_BANDS:
         return middle - spread * 0.6, spread * 1.5, None
     cube, usable = (torch.from_numpy(part)[None, :, None] for part in (standard.astype(np.float32), valid))
+    usable = usable & ~repeated_values(cube[0], usable[0])
     fit = fit_noise(cube, usable, _SAMPLED_PIXELS)
     predicted, sigma = fit.predicted[0].double().numpy(), fit.sigma[0].double().numpy()
 
     # Matching the bands' means and deviations is far more precise than matching their extremes.
     mean, deviation = predicted.mean(1), np.maximum(predicted.std(1), 1e-3)
+    error = 3 * sigma / (deviation * predicted.shape[1] ** 0.5) + 1e-3
+    deviation = np.exp(_smoothed(np.log(deviation * spread), error)) / spread
     below, above = np.median((np.percentile(predicted, [0.01, 99.99], axis=1) - mean) / deviation, 1)
     span = max(above - below, 2.0)
     scale = np.maximum(span * deviation, sigma / _LARGEST_SCALED_SIGMA)
     return middle + spread * (mean + scale * below / span), spread * scale, sigma / scale
+
+
+def _smoothed(values: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """An l1 trend filter, by reweighted least squares. It keeps real jumps, as between detectors."""
+    from scipy.linalg import solveh_banded
+
+    precision, result = error**-2, values
+    for _ in range(8):
+        stiffness = 1 / (_USUAL_CURVATURE * np.maximum(np.abs(np.diff(result, 2)), _USUAL_CURVATURE))
+        diagonal = precision + np.convolve(stiffness, [1, 4, 1])
+        first, second = np.append(np.convolve(stiffness, [-2, -2]), 0), np.append(stiffness, [0, 0])
+        result = solveh_banded([diagonal, first, second], precision * values, lower=True)
+    return result

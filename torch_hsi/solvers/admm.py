@@ -7,7 +7,7 @@ them by ``carry``, the old penalty over the new.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
@@ -15,17 +15,15 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import progress
 from ..checks import check_choice, check_count, check_number
-from ..ops.differences import BANDS
 from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank, robust_scale
-from ..ops.filters import median_of_five
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
 from .denoiser import Decomposition, Denoiser, Observation, relative_change
+from .starts import subspace_start, warm_start
 
 Weight = float | Tensor | None
-Start = Literal["warm", "zero"]
+Start = Literal["warm", "subspace", "zero"]
 
-_LARGEST_PENALTY = 1e6
 _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
 _BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
@@ -78,8 +76,10 @@ class Problem(NamedTuple):
 
     def low_rank(self, cube: Tensor, threshold: Tensor) -> Tensor:
         """Threshold the singular values of the bands-by-pixels matrix and cap its rank."""
-        threshold = threshold[..., 0, 0] + self.rank_barrier
-        return threshold_singular_values(cube.flatten(-2), threshold, rank=self.rank).reshape(cube.shape)
+        level, share = band_scales(threshold)
+        matrix = (cube if share is None else cube / share).flatten(-2)
+        shrunk = threshold_singular_values(matrix, level[..., 0, 0] + self.rank_barrier, rank=self.rank)
+        return shrunk.reshape(cube.shape) if share is None else shrunk.reshape(cube.shape) * share
 
 
 class HasEstimate(Protocol):
@@ -109,8 +109,9 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
     weights_type: ClassVar[Any]
     """The named tuple that :meth:`step` takes."""
     defaults: ClassVar[dict[str, Default]]
-    per_band: ClassVar[tuple[str, ...]] = ("sparse_weight", "tv_weight")
+    per_band: ClassVar[tuple[str, ...]] = ("sparse_weight", "tv_weight", "low_rank_weight")
     """The weights that :meth:`step` also takes as ``(batch, bands, 1, 1)``."""
+    largest_penalty: ClassVar[float] = 1e6
     rank_rule: ClassVar[tuple[float, float]] = (1.0, 0.0)
     """The default rank is ``a k + b``, where ``k`` is the dimension of the whitened signal subspace."""
 
@@ -121,7 +122,7 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
         self.rank = None if rank is None else check_count("rank", rank)
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
-        self.start = check_choice("start", start, ("warm", "zero"))
+        self.start = check_choice("start", start, get_args(Start))
         self.fused = bool(compile)  # nn.Module has a method called compile
         for name, weight in weights.items():
             self._set_weight(name, weight)
@@ -181,17 +182,20 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
         # These methods do not whiten, so a band that is quieter than the rest reveals no more to them.
         even_sigma = torch.maximum(fit.sigma, fit.sigma.mean(-1, keepdim=True))
         dimension = hysime_rank(fit, even_sigma)
-        start = median_of_five(noisy, BANDS) if self.start == "warm" else torch.zeros_like(noisy)
+        if self.start == "zero":
+            start = torch.zeros_like(noisy)
+        else:
+            start = warm_start(noisy, fit.sigma) if self.start == "warm" else subspace_start(noisy, valid, fit)
         slope, offset = self.rank_rule
         problem = Problem.of(observation, self.rank or (slope * dimension + offset).round().clamp_min(1))
-        layout = self.layout(observation, start if self.start == "warm" else noisy)
+        layout = self.layout(observation, noisy if self.start == "zero" else start)
         return Setup(problem._replace(layout=layout), start, sigma, fit, weights)
 
     def schedule(self, setup: Setup, iteration: int) -> dict[str, Tensor]:
         """The classical weights of one iteration: constants, and a penalty that grows."""
         weights = dict(setup.weights)
         exponent = weights["penalty"].log() + iteration * weights.pop("penalty_growth").log()
-        return weights | {"penalty": exponent.clamp(-math.log(1e12), math.log(_LARGEST_PENALTY)).exp()}
+        return weights | {"penalty": exponent.clamp(-math.log(1e12), math.log(self.largest_penalty)).exp()}
 
     def iterate(
         self,
@@ -241,6 +245,17 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
 
     def _decompose(self, observation: Observation) -> Decomposition:
         return split_noise(observation, *self._solve(observation, record=True))
+
+
+def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Split a nuclear-norm weight into one for the cube and, if it differs between bands, each band's share.
+
+    Singular values belong to no band. So bands are divided by their share before thresholding, and multiplied after.
+    """
+    if weight.shape[1] == 1:
+        return weight, None
+    level = weight.mean(1, keepdim=True)
+    return level, (weight + 1e-12) / (level + 1e-12)
 
 
 def split_noise(observation: Observation, clean: Tensor, changes: list[Tensor]) -> Decomposition:

@@ -11,6 +11,10 @@ from ..ops.shrinkage import soft_split
 from .admm import ADMMSolver, Default, Problem, Start, Weight
 
 
+# The paper's μ = 0.05 on its 145 x 145 scene
+_PAPER_SCHEDULE = {"penalty": Default(0.05 * 145, -1.0, -0.5), "penalty_growth": Default(1.2)}
+
+
 class Weights(NamedTuple):
     sparse_weight: Tensor
     tv_weight: Tensor
@@ -36,6 +40,9 @@ class ATVLR(ADMMSolver[State, Weights]):
 
     A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise and the image size.
 
+    The result depends on how μ grows, and the quick default schedule suits the default weights only. So if
+    ``tv_weight`` is given, the schedule defaults to the paper's, with 35 iterations in place of 25.
+
     Args:
         rank: r.
         sparse_weight: λs.
@@ -53,17 +60,17 @@ class ATVLR(ADMMSolver[State, Weights]):
     """
 
     weights_type = Weights
-    per_band = ("sparse_weight", "tv_weight", "spectral_weight")
+    per_band = ("sparse_weight", "tv_weight", "low_rank_weight", "spectral_weight")
     axes: ClassVar[tuple[int, ...]] = (HEIGHT, WIDTH, BANDS)
     defaults: ClassVar = {
-        "sparse_weight": Default(10.0, 0.2, -0.5, -1.14),
+        "sparse_weight": Default(10.0, 0.2, -0.5, -0.8),
         "tv_weight": Default(0.28, 0.5, -0.5),
         "spectral_weight": Default(12.0, 0.6),
         "low_rank_weight": Default(1.0),
         "penalty": Default(12.0, -1.1, -0.5),
-        "penalty_growth": Default(1.2),
+        "penalty_growth": Default(1.22),
     }
-    rank_rule = (0.5, 3.0)
+    rank_rule = (0.8, 1.4)
 
     def __init__(
         self,
@@ -74,7 +81,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         spectral_weight: Weight = None,
         penalty: Weight = None,
         penalty_growth: Weight = None,
-        iterations: int = 25,
+        iterations: int | None = None,
         tol: float | None = None,
         start: Start = "warm",
         compile: bool = False,
@@ -86,11 +93,13 @@ class ATVLR(ADMMSolver[State, Weights]):
             spectral_weight=spectral_weight,
             penalty=penalty,
             penalty_growth=penalty_growth,
-            iterations=iterations,
+            iterations=(25 if tv_weight is None else 35) if iterations is None else iterations,
             tol=tol,
             start=start,
             compile=compile,
         )
+        if tv_weight is not None:
+            vars(self)["defaults"] = self.defaults | _PAPER_SCHEDULE
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
         zero = torch.zeros_like(start)

@@ -1,6 +1,5 @@
 """AutoDenoiser: blind removal of mixed noise. docs/methods/auto.md explains each part."""
 
-import math
 from dataclasses import dataclass, fields
 
 import torch
@@ -12,9 +11,9 @@ from ..checks import check_count, check_number
 from ..ops.coherence import clustered_outliers, coherent_part
 from ..ops.defects import dead_lines, flat_areas, repeated_values
 from ..ops.differences import BANDS, HEIGHT, WIDTH
-from ..ops.estimation import FEW_BANDS, QUICK_SAMPLE, fit_noise, robust_scale
+from ..ops.estimation import FEW_BANDS, QUICK_SAMPLE, fit_noise, robust_scale, sampled
 from ..ops.filters import fill_missing, fill_pixels, median_of_five
-from ..ops.mixture import IMAGE, NoiseMixture, value_bins
+from ..ops.mixture import IMAGE, NoiseMixture, ValueBins
 from ..ops.stripes import likely_offsets, shared_offsets, stripe_directions
 from ..ops.subspace import SignalSubspace
 from .denoiser import Decomposition, Denoiser, Observation, relative_change
@@ -114,7 +113,6 @@ class _CubeModel:
         self.present = self.usable.any(BANDS)
         self.weight = self.inlier = self.usable.to(noisy.dtype)
         self.data = fill_missing(noisy, self.usable)
-        self.bins = value_bins(self.data)
 
         fit = fit_noise(self.data[None], self.usable[None], QUICK_SAMPLE)
         self.floor = 1e-6 * fit.sigma.square().mean() + 1e-12
@@ -124,7 +122,8 @@ class _CubeModel:
         sigma = fit.sigma if observation.sigma is None and self.has_few_bands else observation.sigma
         self.known_variance = None if sigma is None else sigma[0, :, None, None].square() + self.floor
         self.leverage = torch.zeros_like(self.variance)
-        self.mixture = NoiseMixture.first_guess(self.variance, fit.outliers[0, :, None, None])
+        self.bins = ValueBins.of(self.data, fit.sample[0])
+        self.mixture = NoiseMixture.first_guess(self.variance, fit.outliers[0, :, None, None], self.bins)
         self.rescued = torch.zeros_like(self.usable)
         self.directions = stripe_directions(noisy)
         self.stripes = {along: torch.zeros_like(noisy.narrow(along, 0, 1)) for along in IMAGE}
@@ -136,15 +135,9 @@ class _CubeModel:
             estimate = median_of_five(median_of_five(self.data, HEIGHT), WIDTH)
         else:
             estimate = median_of_five(self.data, BANDS)
-            estimate = estimate + self._sampled(self.data - estimate).median(-1).values[:, None, None]
+            estimate = estimate + sampled(self.data - estimate, QUICK_SAMPLE).median(-1).values[:, None, None]
         low, high = sample.amin(-1)[:, None, None], sample.amax(-1)[:, None, None]
         return estimate.clamp(low, high)
-
-    def _sampled(self, cube: Tensor) -> Tensor:
-        step = max(1, self.present.numel() // QUICK_SAMPLE)
-        while step > 1 and math.gcd(step, cube.shape[WIDTH]) > 1:  # so as to visit every column
-            step += 1
-        return cube.flatten(1)[:, ::step]
 
     def _offsets(self, along: int) -> Tensor:
         return self.stripes[along] + self.shared_stripes[along]
@@ -164,7 +157,7 @@ class _CubeModel:
                 count = self.weight.sum(along, keepdim=True) + 1e-3
                 residual = self._refit_stripes(residual, along, shift.nan_to_num(0), 2 * self.variance / count)
         if robustly or self.has_few_bands:
-            spread = robust_scale(self._sampled(residual).abs(), self._sampled(self.usable))[..., None]
+            spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(self.usable, QUICK_SAMPLE))[..., None]
             expected = torch.maximum(expected, spread.square())
 
         squared = residual.square()
@@ -228,7 +221,7 @@ class _CubeModel:
         clean = torch.where(self.flat, self.noisy, self.clean + rare)
         removed = (self.noisy - clean) * self.valid
         rejected = self.inlier < 0.5
-        columns, rows = self._offsets(HEIGHT), self._offsets(WIDTH)
+        columns, rows = (self._offsets(along) * ~self.dead[along] for along in IMAGE)
         sparse = torch.where(rejected, removed, columns + rows)
         return Findings(
             clean=clean,

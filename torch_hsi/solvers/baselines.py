@@ -75,13 +75,14 @@ class LSSTV(SSTV):
 class LLRSSTV(LLxRGTV):
     """:class:`LLxRGTV` with the plain nuclear norm of each patch's pixels-by-bands matrix, and a rank cap."""
 
-    dropped = ("gamma", "fft_axis")
+    dropped = ("gamma", "fft_axis", "fft_length")
     defaults: ClassVar = LLxRGTV.defaults | {
-        "sparse_weight": Default(0.2),
-        "tv_weight": Default(0.01),
-        "gaussian_weight": Default(3.0, -1.0),
-        "penalty": Default(0.2, -1.0),
+        "sparse_weight": Default(4.0, 0.0, -0.5, -1.0),
+        "tv_weight": Default(0.3, 0.3, -0.5),
+        "gaussian_weight": Default(1000.0, 0.0, -0.5),
+        "penalty": Default(4.0, -1.0, -0.5),
     }
+    rank_rule = (0.5, 1.0)
 
     def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
         return torch.ones_like(gamma)

@@ -10,7 +10,7 @@ from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoi
 from ..ops.fourier import solve_cross
 from ..ops.groups import PatchGroups
 from ..ops.shrinkage import soft_split, soft_threshold
-from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .admm import ADMMSolver, Default, Problem, Start, Weight, band_scales
 from .denoiser import Observation
 
 
@@ -19,11 +19,13 @@ class Weights(NamedTuple):
     tv_weight: Tensor
     gaussian_weight: Tensor
     low_rank_weight: Tensor
+    relaxation: Tensor
     penalty: Tensor
 
 
 class State(NamedTuple):
     clean: Tensor  # X
+    earlier: Tensor  # X, one iteration before
     gradients: tuple[Tensor, ...]  # Dh X D, Dv X D
     gradient_duals: tuple[Tensor, ...]  # B1, B2
     low_rank_dual: Tensor  # B3
@@ -50,6 +52,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         gaussian_weight: β.
         penalty: The first μ (1 in the paper).
         penalty_growth: What μ is multiplied by after each iteration (1 in the paper).
+        relaxation: S is fitted to X carried on by this many of its last steps (1 in the paper, and below 2).
         patch_size: M.
         stride: s.
         group_size: k.
@@ -62,14 +65,15 @@ class GLSSTV(ADMMSolver[State, Weights]):
 
     weights_type = Weights
     defaults: ClassVar = {
-        "sparse_weight": Default(5.4, -0.49, -0.5, -1.46),
-        "tv_weight": Default(4.9, 0.34, -0.5),
-        "gaussian_weight": Default(416.0, -0.59, -0.5),
+        "sparse_weight": Default(5.7, -0.18, -0.5, -1.2),
+        "tv_weight": Default(3.1, 0.58, -0.5),
+        "gaussian_weight": Default(420.0, -0.45, -0.5),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(50.0, -0.8, -0.5),
-        "penalty_growth": Default(1.04),
+        "relaxation": Default(1.6),
+        "penalty": Default(21.5, -1.18, -0.5),
+        "penalty_growth": Default(1.2),
     }
-    rank_rule = (0.5, 1.0)
+    rank_rule = (0.5, 2.0)
 
     def __init__(
         self,
@@ -80,6 +84,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         gaussian_weight: Weight = None,
         penalty: Weight = None,
         penalty_growth: Weight = None,
+        relaxation: Weight = None,
         patch_size: int = 20,
         stride: int = 10,
         group_size: int = 4,
@@ -96,6 +101,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
             gaussian_weight=gaussian_weight,
             penalty=penalty,
             penalty_growth=penalty_growth,
+            relaxation=relaxation,
             iterations=iterations,
             tol=tol,
             start=start,
@@ -113,11 +119,15 @@ class GLSSTV(ADMMSolver[State, Weights]):
         return PatchGroups(guide, self.patch_size, self.stride, self.group_size, self.search_radius)
 
     def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
-        return problem.layout.threshold(cube, threshold[..., 0] + problem.rank_barrier[:, None], problem.rank)
+        level, share = band_scales(threshold)
+        level = level[..., 0] + problem.rank_barrier[:, None]
+        if share is None:
+            return problem.layout.threshold(cube, level, problem.rank)
+        return problem.layout.threshold(cube / share, level, problem.rank) * share
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
         zero = torch.zeros_like(start)
-        return State(start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
+        return State(start, start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
         mu, beta = weights.penalty, weights.gaussian_weight
@@ -135,7 +145,8 @@ class GLSSTV(ADMMSolver[State, Weights]):
         ]
 
         # S, equation 27
-        sparse = soft_threshold(problem.noisy - state.clean, problem.where_valid(weights.sparse_weight / (2 * beta)))
+        ahead = torch.lerp(state.earlier, state.clean, weights.relaxation)
+        sparse = soft_threshold(problem.noisy - ahead, problem.where_valid(weights.sparse_weight / (2 * beta)))
 
         # X, equation 30 with its adjoints, divided by β + μ
         share = mu / (beta + mu)
@@ -146,4 +157,4 @@ class GLSSTV(ADMMSolver[State, Weights]):
         # B1 to B3, equations 31 to 33
         gradients = _cross_gradients(clean)
         gradient_duals = tuple(gradient - pull for gradient, pull in zip(gradients, pulls, strict=True))
-        return State(clean, gradients, gradient_duals, clean - low_rank_pull, mu)
+        return State(clean, state.clean, gradients, gradient_duals, clean - low_rank_pull, mu)

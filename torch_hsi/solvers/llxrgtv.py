@@ -11,7 +11,7 @@ from ..ops.fourier import solve_3d
 from ..ops.patches import Patches
 from ..ops.shrinkage import soft_split
 from ..ops.tubal import threshold_tubal
-from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .admm import ADMMSolver, Default, Problem, Start, Weight, band_scales
 from .denoiser import Observation
 
 AXES = (HEIGHT, WIDTH, BANDS)
@@ -73,6 +73,8 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         patch_size: m1 and n1.
         stride: The distance between patches.
         fft_axis: ``"spatial"`` makes slices of pixels by bands. ``"spectral"`` is as printed, and denoises less well.
+        fft_length: How many neighbouring pixels the spatial FFT spans. A short one leaves more pixels in each slice,
+            from which to learn its spectra; ``patch_size`` transforms whole rows.
         iterations: The number of iterations.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
@@ -80,16 +82,16 @@ class LLxRGTV(ADMMSolver[State, Weights]):
     """
 
     weights_type = Weights
-    per_band = ("sparse_weight", "tv_weight", "gaussian_weight")
+    per_band = ("sparse_weight", "tv_weight", "low_rank_weight", "gaussian_weight")
     defaults: ClassVar = {
-        "sparse_weight": Default(0.2, -0.3, -0.5, -1.0),
-        "tv_weight": Default(0.015, 0.0, -0.5),
-        "spectral_weight": Default(8.0),
-        "gaussian_weight": Default(20.0, -0.3, -0.5),
-        "gamma": Default(0.25, -0.5),
+        "sparse_weight": Default(0.39, -0.72, -0.5, -0.84),
+        "tv_weight": Default(0.019, -0.31, -0.5),
+        "spectral_weight": Default(5.1, 0.14),
+        "gaussian_weight": Default(133.0, 0.69, -0.5),
+        "gamma": Default(0.34, -0.47),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(0.15, -1.3, -0.5),
-        "penalty_growth": Default(1.2),
+        "penalty": Default(0.12, -1.38, -0.5),
+        "penalty_growth": Default(1.34),
     }
 
     def __init__(
@@ -103,9 +105,10 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         penalty: Weight = None,
         penalty_growth: Weight = None,
         rank: int | None = None,
-        patch_size: int = 16,
-        stride: int = 12,
+        patch_size: int = 20,
+        stride: int = 16,
         fft_axis: Literal["spatial", "spectral"] = "spatial",
+        fft_length: int = 4,
         iterations: int = 25,
         tol: float | None = None,
         start: Start = "warm",
@@ -128,6 +131,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         self.patch_size = check_count("patch_size", patch_size)
         self.stride = check_count("stride", stride)
         self.fft_axis = check_choice("fft_axis", fft_axis, ("spatial", "spectral"))
+        self.fft_length = check_count("fft_length", fft_length)
 
     def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
         """∇φ at the last iterate's singular values."""
@@ -135,25 +139,26 @@ class LLxRGTV(ADMMSolver[State, Weights]):
 
     def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Thresholded patches and their singular values ``(batch, patches, slices, values)``."""
-        if hasattr(self, "d"):
-            x = patches.flatten(2, 3).unflatten(2, (-1, self.d)).transpose(2, 3)
-            shrunk, values = threshold_tubal(x, threshold, self.rank)
-            return shrunk.transpose(2, 3).reshape(patches.shape), values
         if self.fft_axis == "spatial":
             return threshold_tubal(patches, threshold, self.rank)
         shrunk, values = threshold_tubal(patches.movedim(-1, -3), threshold, self.rank)
         return shrunk.movedim(-3, -1), values
 
+    def _run_length(self, width: int) -> int | None:
+        """The length of the spatial FFT: at most ``fft_length``, and dividing the patch's width."""
+        side = min(self.patch_size, width)
+        lengths = (length for length in range(min(self.fft_length, side), 0, -1) if side % length == 0)
+        return next(lengths) if self.fft_axis == "spatial" else None
+
     def size(self, bands: int, height: int, width: int) -> float:
         """The largest squared singular value that unit noise gives a slice."""
-        rows, columns = min(self.patch_size, height), min(self.patch_size, width)
-        depth, rows = (rows, bands) if self.fft_axis == "spatial" else (bands, rows)
-        if hasattr(self, "d"):
-            depth, columns = self.d, depth * columns // self.d
+        depth, rows, columns = bands, min(self.patch_size, height), min(self.patch_size, width)
+        if run := self._run_length(width):
+            depth, rows, columns = run, rows * columns // run, bands
         return depth * (rows**0.5 + columns**0.5) ** 2
 
     def layout(self, observation: Observation, guide: Tensor) -> Layout:
-        patches = Patches(observation.noisy, self.patch_size, self.stride)
+        patches = Patches(observation.noisy, self.patch_size, self.stride, self._run_length(guide.shape[WIDTH]))
         return Layout(patches, patches.extract(observation.noisy))
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
@@ -176,7 +181,12 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         data = addcmul(observed, state.data_dual, patch_carry) - state.gaussian  # O + Λo/μ - N
         target = torch.lerp(data - state.sparse, addcmul(state.merged, state.patch_dual, -patch_carry), 0.5)
         slope = self.slope(state.singular_values, weights.gamma)
-        low_rank, values = self.low_rank(problem, target, weights.low_rank_weight * slope / (2 * mu))
+        level, share = band_scales(weights.low_rank_weight)
+        if share is None:
+            low_rank, values = self.low_rank(problem, target, level * slope / (2 * mu))
+        else:
+            low_rank, values = self.low_rank(problem, target / _for_patches(patches, share), level * slope / (2 * mu))
+            low_rank = low_rank * _for_patches(patches, share)
 
         # S, equation 33
         threshold = _for_patches(patches, problem.where_valid(weights.sparse_weight / mu))

@@ -15,6 +15,7 @@ class Weights(NamedTuple):
     sparse_weight: Tensor
     low_rank_weight: Tensor
     tv_weight: Tensor
+    relaxation: Tensor
     penalty: Tensor
 
 
@@ -44,6 +45,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         tv_weight: ρ, which is relative to λ2.
         penalty: The first μ (1 in the paper).
         penalty_growth: What μ is multiplied by after each iteration (1 in the paper).
+        relaxation: S is fitted to X carried on by this many of its last steps (1 in the paper, and below 2).
         iterations: k_max.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
@@ -53,13 +55,15 @@ class SDTVLA(ADMMSolver[State, Weights]):
     weights_type = Weights
     axes: ClassVar[tuple[int, ...]] = (HEIGHT, WIDTH)
     defaults: ClassVar = {
-        "sparse_weight": Default(0.0128, 0.42, 0.0, -1.24),
-        "low_rank_weight": Default(0.0056, 1.06, 0.5),
-        "tv_weight": Default(3.6, 0.09, -0.5),
-        "penalty": Default(0.49, 0.83),
-        "penalty_growth": Default(1.09),
+        "sparse_weight": Default(0.03, 0.5, 0.0, -1.1),
+        "low_rank_weight": Default(0.011, 0.96, 0.5),
+        "tv_weight": Default(3.8, 0.0, -0.5),
+        "relaxation": Default(1.6),
+        "penalty": Default(0.2, 0.1),
+        "penalty_growth": Default(1.35),
     }
-    rank_rule = (0.5, 2.0)
+    rank_rule = (1.0, 1.0)
+    largest_penalty = 1e3  # beyond it, the data term drowns in the rounding error of equation 11
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         tv_weight: Weight = None,
         penalty: Weight = None,
         penalty_growth: Weight = None,
+        relaxation: Weight = None,
         iterations: int = 25,
         tol: float | None = None,
         start: Start = "warm",
@@ -82,6 +87,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
             tv_weight=tv_weight,
             penalty=penalty,
             penalty_growth=penalty_growth,
+            relaxation=relaxation,
             iterations=iterations,
             tol=tol,
             start=start,
@@ -105,7 +111,8 @@ class SDTVLA(ADMMSolver[State, Weights]):
         change = difference(clean, BANDS)
 
         # S, equation 13
-        sparse = soft_threshold(problem.noisy - clean, problem.where_valid(weights.sparse_weight / 2))
+        ahead = torch.lerp(state.clean, clean, weights.relaxation)
+        sparse = soft_threshold(problem.noisy - ahead, problem.where_valid(weights.sparse_weight / 2))
 
         # Q1, equation 15, and B1
         target = addcmul(change, state.low_rank_dual, carry)

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+# The release that the tests and figures were made with. The package itself accepts a range.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(BIN)/torch-hsi demo
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# deepinv and piq need torchvision, which breaks torchmetrics wherever its build does not match torch's.
+# So the three get a folder of their own, which only their tests import from.
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(VENV)/peers deepinv==0.5.0 piq==0.8.0 torchvision==0.28.0
+	touch $@

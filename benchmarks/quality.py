@@ -1,0 +1,145 @@
+"""What the defaults achieve on real scenes: MPSNR in dB, unless a table says otherwise."""
+
+import numpy as np
+import scipy.io
+import torch
+
+import torch_hsi
+import unrolled
+from torch_hsi.noise import CASES, Gaussian, Impulse, Poisson, Stripes, add_noise
+from torch_hsi.solvers.registry import build_method
+
+from .common import ADMM_METHODS, FILES, REAL_SCENES, parser, psnr, raw_scene, scene, score, table, timed
+
+PAPERS = (*ADMM_METHODS, "glf")
+OTHER_NOISE = {
+    "impulses of random value": Gaussian((0, 0.2)) + Impulse((0, 0.2), random_values=True),
+    "Poisson-Gaussian": Poisson(30) + Gaussian(0.02),
+    "horizontal stripes": Gaussian(0.05) + Stripes((10, 30), 0.5, direction="horizontal"),
+    "Gaussian, σ = 0.1": Gaussian(0.1),
+}
+
+
+def defaults(options):
+    row = table("Case mixed", "Scene", "Method", "Defaults", "In sensor units", "After 75 iterations")
+    for name in (*REAL_SCENES, "vegetation"):
+        clean, raw = scene(options.data, name), raw_scene(options.data, name)
+        low = raw.amin((1, 2), keepdim=True)
+        span, noisy = raw.amax((1, 2), keepdim=True) - low, add_noise(clean, "mixed", seed=options.seed)
+        for method in ("auto", *ADMM_METHODS):
+            in_units = torch_hsi.denoise(noisy * span + low, band_axis=0, method=method, device=options.device)
+            long = "" if method == "auto" else score(build_method(method, iterations=75), noisy, clean, options.device)
+            row(
+                name,
+                method,
+                score(build_method(method), noisy, clean, options.device),
+                psnr((in_units - low) / span, clean),
+                long,
+            )
+
+
+def pretrained(options):
+    columns = (
+        "Classical",
+        "Untrained stages",
+        "Pretrained",
+        "Time ratio",
+        "σ = 0.02: classical",
+        "σ = 0.02: pretrained",
+    )
+    row = table("Pretrained models on case mixed", "Scene", "Method", *columns)
+    for name in REAL_SCENES:
+        clean = scene(options.data, name)
+        noisy, light = (add_noise(clean, case, seed=options.seed) for case in ("mixed", "glf-1"))
+        for method in ADMM_METHODS:
+            classical, model = build_method(method), unrolled.pretrained(method)
+            blank = unrolled.Unrolled(model.solver, model.stages, noise_conditioned=True)
+            (before, slow), (after, fast) = (
+                timed(lambda m=m, y=noisy, x=clean: score(m, y, x, options.device), options.device, 2)
+                for m in (classical, model)
+            )
+            on_light = (score(m, light, clean, options.device) for m in (classical, model))
+            row(name, method, before, score(blank, noisy, clean, options.device), after, fast / slow, *on_light)
+
+
+def other_noise(options):
+    row = table("Other noise; GLF is told σ where it is one number", "Scene", "Noise", "auto", *PAPERS)
+    for name in REAL_SCENES:
+        clean = scene(options.data, name)
+        for label, model in OTHER_NOISE.items():
+            noisy, told = model(clean, options.seed), {"glf": getattr(model, "sigma", None)}
+            row(
+                name,
+                label,
+                *(score(build_method(m), noisy, clean, options.device, told.get(m)) for m in ("auto", *PAPERS)),
+            )
+
+
+def kept_depth(module, clean, seed, device):
+    """Of absorption features 5 bands wide at half depth, with norm 5σ in each of 5 x 5 pixels: the least that is kept."""
+    feature, places = torch.zeros_like(clean), ((0.3, 20, 70), (0.45, 50, 20), (0.85, 75, 55))
+    for position, top, left in places:
+        profile = torch.exp(-0.5 * ((torch.arange(len(clean)) - int(position * len(clean))) / 2.12) ** 2)
+        feature[:, top : top + 5, left : left + 5] = -(5 * 0.03 * profile / profile.norm())[:, None, None]
+    noisy = Gaussian(0.03)(clean, seed)
+    kept = (module((noisy + feature).to(device)) - module(noisy.to(device))).cpu()
+    centres = [
+        (int(position * len(clean)), slice(top, top + 5), slice(left, left + 5)) for position, top, left in places
+    ]
+    return min((kept[centre].mean() / feature[centre].mean()).item() for centre in centres)
+
+
+def no_harm(options):
+    import spectral
+    from sklearn.metrics import roc_auc_score
+
+    row = table("No harm", "Scene", "auto: against itself", "auto: feature depth kept", "3datvlr: depth kept")
+    for name in (*REAL_SCENES, "vegetation"):
+        clean, modules = scene(options.data, name), (torch_hsi.AutoDenoiser(), torch_hsi.ATVLR())
+        depths = (f"{kept_depth(module, clean, options.seed, options.device):.0%}" for module in modules)
+        row(name, score(modules[0], clean, clean, options.device), *depths)
+
+    targets = scipy.io.loadmat(options.data / FILES["pavia"])["groundtruth"].ravel() > 0
+    clean = scene(options.data, "pavia")
+    row = table("RX detector on Pavia Centre: area under the ROC curve", "Noise", "Noisy", "auto")
+    for label, model in {"none": Gaussian(0), "σ = 0.03": Gaussian(0.03), "mixed": CASES["mixed"]}.items():
+        noisy = model(clean, options.seed)
+        cubes = (noisy, torch_hsi.AutoDenoiser()(noisy.to(options.device)).cpu())
+        row(
+            label,
+            *(f"{roc_auc_score(targets, spectral.rx(x.movedim(0, -1).double().numpy()).ravel()):.4f}" for x in cubes),
+        )
+
+
+def classification(options):
+    """The GLSSTV paper's experiment on AVIRIS Indian Pines: an SVM on 10% of each class, over ten draws."""
+    from sklearn import metrics, model_selection, preprocessing, svm
+    from tensorly.datasets import load_indian_pines
+
+    dataset = load_indian_pines()
+    labels = np.asarray(dataset.ticks[0]).ravel()
+    row = table("Classification of Indian Pines, %", "Cube", "Overall accuracy", "Average accuracy", "Kappa")
+    for method in ("raw", "auto", *PAPERS):
+        cube = np.asarray(dataset.tensor, np.float32)
+        cube = cube if method == "raw" else torch_hsi.denoise(cube, band_axis=-1, method=method, device=options.device)
+        x, y = preprocessing.scale(cube.reshape(len(labels), -1)[labels > 0].astype(float)), labels[labels > 0]
+        results, best = [], None
+        for train, test in model_selection.StratifiedShuffleSplit(10, train_size=0.1, random_state=0).split(x, y):
+            if best is None:  # cross-validated on the first draw's training pixels
+                grid = {"C": [1e2, 1e3, 1e4], "gamma": [3e-4, 1e-3, 3e-3, 1e-2]}
+                folds = model_selection.KFold(3, shuffle=True, random_state=0)
+                best = model_selection.GridSearchCV(svm.SVC(), grid, cv=folds).fit(x[train], y[train]).best_params_
+            predicted = svm.SVC(**best).fit(x[train], y[train]).predict(x[test])
+            measures = (metrics.accuracy_score, metrics.balanced_accuracy_score, metrics.cohen_kappa_score)
+            results.append([100 * measure(y[test], predicted) for measure in measures])
+        row(method, *(f"{np.mean(column):.1f} ± {np.std(column):.1f}" for column in zip(*results, strict=True)))
+
+
+PARTS = {part.__name__: part for part in (defaults, pretrained, other_noise, no_harm, classification)}
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, parts=PARTS)
+    arguments.add_argument("--seed", type=int, default=1, help="of the noise; the defaults were checked on seed 0")
+    options = arguments.parse_args()
+    for name in options.only:
+        PARTS[name](options)

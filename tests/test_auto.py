@@ -1,0 +1,86 @@
+import pytest
+import torch
+from tensorly.datasets import load_indian_pines
+
+import torch_hsi
+from torch_hsi import AutoDenoiser
+from torch_hsi.noise import CASES, DeadLines, Gaussian, Impulse, Poisson, Stripes
+
+from .helpers import psnr
+
+CLEAN = torch_hsi.synthetic_scene(80, 56, 60, seed=21)
+NOISY = Gaussian(0.04)(CLEAN, 0)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        CASES["mixed"],
+        Gaussian((0, 0.2)) + Impulse((0, 0.2), random_values=True),
+        Poisson(30) + Gaussian(0.02),
+        Gaussian(0.05) + Stripes(bands=0.5, direction="horizontal") + DeadLines(bands=0.2, direction="horizontal"),
+    ],
+)
+def test_beats_sdtvla_by_a_decibel(model):
+    noisy = model(CLEAN, 0)
+    assert psnr(AutoDenoiser()(noisy), CLEAN) > psnr(torch_hsi.SDTVLA()(noisy), CLEAN) + 1
+
+
+def test_matches_glf_that_knows_the_noise():
+    assert psnr(AutoDenoiser()(NOISY), CLEAN) > psnr(torch_hsi.GLF()(NOISY, 0.04), CLEAN) - 0.3
+
+
+def test_does_no_harm_to_a_clean_scene():
+    assert psnr(AutoDenoiser()(CLEAN), CLEAN) > 50
+
+
+def test_finds_what_was_added():
+    noisy = NOISY.clone()
+    noisy[5, :, 7] += 0.2
+    noisy[9, 30] -= 0.1
+    hit = torch.rand_like(noisy) < 0.03
+    noisy[hit] += 500 * torch.rand(int(hit.sum())) + 0.4
+    noisy[20:50, :, 11], noisy[60, 3] = 0, 0.3
+    found = AutoDenoiser().decompose(noisy)
+    assert (found.sigma / 0.04 - 1).abs().median() < 0.04
+    assert found.signal_dependence.median() < 0.05
+    assert (found.column_stripes.abs() > 0.05).nonzero().tolist() == [[5, 7]]
+    assert (found.column_stripes[5, 7], found.row_stripes[9, 30]) == pytest.approx((0.2, -0.1), abs=0.02)
+    assert found.dead_columns.nonzero().tolist() == [[band, 11] for band in range(20, 50)]
+    assert found.dead_rows.nonzero().tolist() == [[60, 3]]
+    assert (found.outliers == hit).float().mean() > 0.999
+
+
+def test_finds_shot_noise():
+    assert AutoDenoiser().decompose(Poisson(100)(CLEAN, 0)).signal_dependence.median() > 0.3
+
+
+@pytest.mark.parametrize("same_offset", [False, True])
+def test_removes_stripes_shared_by_all_bands(same_offset):
+    noisy = NOISY.clone()
+    noisy[..., [8, 30, 47]] += 0.3 if same_offset else torch.rand(80, 1, 3) / 2 - 0.25
+    assert psnr(AutoDenoiser()(noisy), CLEAN) > psnr(AutoDenoiser()(NOISY), CLEAN) - 3
+
+
+@pytest.mark.parametrize("norm", [5, 40])
+def test_keeps_a_narrow_absorption_feature(norm):
+    profile = torch.exp(-0.5 * ((torch.arange(80) - 37) / 2.1) ** 2)
+    feature = torch.zeros_like(CLEAN)
+    feature[:, 20:25, 31:36] = -(norm * 0.04 * profile / profile.norm())[:, None, None]
+    difference = AutoDenoiser()(NOISY + feature) - AutoDenoiser()(NOISY)
+    assert (difference * feature).sum() / feature.square().sum() > 0.6
+
+
+def test_an_undeclared_fill_border_stays_and_does_not_bleed():
+    noisy = NOISY.clone()
+    noisy[:, :, :14] = 0
+    result = AutoDenoiser()(noisy)
+    assert not result[:, :, :14].any()
+    assert psnr(result[..., 14:], CLEAN[..., 14:]) > psnr(AutoDenoiser()(NOISY[..., 14:]), CLEAN[..., 14:]) - 0.5
+
+
+def test_real_sensor_noise_is_removed_from_the_worst_band_and_the_best_is_kept():
+    raw = torch.tensor(load_indian_pines().tensor[:64, :64], dtype=torch.float32).movedim(-1, 0)
+    result = torch_hsi.denoise(raw, band_axis=0)
+    roughness = result.diff(dim=-1).std((1, 2)) / raw.diff(dim=-1).std((1, 2))
+    assert roughness[-1] < 0.5 and roughness[25] > 0.9

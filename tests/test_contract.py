@@ -1,0 +1,291 @@
+"""One suite for every module."""
+
+import copy
+import io
+import pickle
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.autograd import gradcheck
+from torch.func import functional_call
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_hsi
+import unrolled
+from torch_hsi.solvers.denoiser import Observation
+from torch_hsi.solvers.registry import METHODS
+
+from .helpers import noisy_scene, psnr, small_cube
+
+ADMM = [name for name in METHODS if name not in ("auto", "glf")]
+PAPERS_ADMM = ["3datvlr", "sdtvla", "glsstv", "llxrgtv"]
+QUICK = {"iterations": 4, "patch_size": 4, "stride": 3, "group_size": 3}
+
+
+def quick(name, **settings):
+    method = METHODS[name]
+    return method(**{key: value for key, value in QUICK.items() if key in method.setting_names()} | settings)
+
+
+def conditioned():
+    model = unrolled.Unrolled(quick("llxrgtv"), 3, noise_conditioned=True)
+    for parameter in model.parameters():
+        nn.init.normal_(parameter, std=0.1)
+    return model
+
+
+BUILDERS = {name: partial(quick, name) for name in METHODS} | {"unrolled": conditioned}
+
+
+@pytest.fixture(params=BUILDERS)
+def module(request):
+    return BUILDERS[request.param]()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+def test_shape_dtype_and_device_are_kept_and_the_input_is_not_changed(module, dtype, device):
+    if (dtype, device.type) == (torch.float64, "mps"):
+        pytest.skip("MPS has no float64")
+    noisy = torch.rand(2, 1, 9, 8, 6).movedim(-1, -3).to(device, dtype)
+    before = noisy.clone()
+    result = module.to(device)(noisy)
+    assert (result.shape, result.dtype, result.device.type) == (noisy.shape, dtype, device.type)
+    assert result.isfinite().all()
+    assert torch.equal(noisy, before)
+
+
+def test_everything_stays_on_the_meta_device(module):
+    noisy = torch.empty(2, 18, 16, 17, device="meta")
+    parts = module.to("meta").decompose(noisy, 0.1, mask=torch.empty(16, 17, dtype=torch.bool, device="meta"))
+    assert parts.clean.is_meta and parts.residuals.is_meta and parts.clean.shape == noisy.shape
+    assert module(noisy).is_meta
+
+
+def test_autocast_changes_nothing(module):
+    noisy = small_cube(dtype=torch.float32)
+    expected = module(noisy)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        assert torch.equal(module(noisy), expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 7, 9), (5, 1, 6), (4, 5, 1), (2, 2, 2), (50, 3, 3), (0, 3, 4, 4)])
+def test_tiny_and_odd_sizes(module, shape):
+    result = module(torch.rand(shape))
+    assert result.shape == shape and result.isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["auto", "glf", *PAPERS_ADMM])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 7), (1, 23, 21)])
+def test_defaults_are_clamped_to_a_small_cube(name, shape):
+    for settings in ({}, {"rank": 500}):
+        assert METHODS[name](**settings)(torch.rand(shape)).isfinite().all()
+
+
+def test_cubes_in_a_batch_do_not_affect_each_other(module):
+    batch = torch.stack([small_cube(18, 16, 17), 0.3 * small_cube(18, 16, 17, seed=1), torch.zeros(18, 16, 17)])
+    torch.testing.assert_close(module(batch), torch.stack([module(cube) for cube in batch]), atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(6, 9, 8), (18, 16, 17)])
+def test_gradient_of_the_input(module, shape):
+    assert gradcheck(module, small_cube(*shape).requires_grad_(), eps=1e-8, atol=1e-5, fast_mode=True)
+
+
+def test_gradient_of_sigma(module):
+    noisy, sigma = small_cube(), torch.linspace(0.04, 0.06, 6).double().requires_grad_()
+    assert gradcheck(lambda level: module(noisy, level), sigma, eps=1e-8, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ADMM)
+def test_gradient_of_every_weight(name):
+    noisy = small_cube()
+    typical = quick(name).setup(Observation.of(noisy, None, None)[0]).weights
+    weights = {key: nn.Parameter(typical[key].mean()) for key in typical if key in METHODS[name].setting_names()}
+    model = quick(name, iterations=12, **weights)
+    assert dict(model.named_parameters()).keys() == weights.keys()
+
+    def result(*values):
+        return functional_call(model, dict(zip(weights, values, strict=True)), noisy)
+
+    assert gradcheck(result, tuple(weights.values()), eps=1e-8, fast_mode=True)
+    model(noisy).square().sum().backward()
+    assert all(weight.grad != 0 for weight in weights.values())
+
+
+DEGENERATE = {
+    "zero": lambda shape: torch.zeros(shape),
+    "constant": lambda shape: torch.full(shape, 0.5),
+    "rank one": lambda shape: torch.rand(shape[0], 1, 1) * torch.rand(shape[1:]),
+    "equal bands": lambda shape: torch.rand(shape[1:]).repeat(shape[0], 1, 1),
+    "one spike": lambda shape: torch.zeros(shape).index_put(tuple(torch.ones(3, 1, dtype=torch.long)), torch.ones(1)),
+    "a dead band": lambda shape: torch.rand(shape) * (torch.arange(shape[0]) != 2)[:, None, None],
+    "tiny": lambda shape: 1e-25 * torch.rand(shape),
+    "huge": lambda shape: 1e30 * torch.rand(shape),
+}
+
+
+@pytest.mark.parametrize("kind", DEGENERATE)
+@pytest.mark.parametrize("shape", [(5, 8, 8), (18, 16, 16)])
+def test_gradients_are_finite_on_degenerate_cubes(module, kind, shape):
+    noisy = DEGENERATE[kind](shape).requires_grad_()
+    result = module(noisy)
+    (result * torch.randn(shape)).sum().backward()
+    assert result.isfinite().all() and noisy.grad.isfinite().all()
+    assert all(parameter.grad.isfinite().all() for parameter in module.parameters()) or kind == "huge"
+
+
+def test_every_form_of_sigma(module):
+    noisy = torch.stack([small_cube(), small_cube(seed=1)])
+    expected = module(noisy, 0.05)
+    for shape in [(), (1,), (2,), (6,), (2, 6), (2, 1, 1, 1), (6, 1, 1)]:
+        torch.testing.assert_close(module(noisy, torch.full(shape, 0.05, dtype=torch.float64)), expected)
+    each = module(noisy, torch.tensor([0.05, 0.2], dtype=torch.float64))
+    torch.testing.assert_close(each[0], expected[0])
+    assert not torch.allclose(each[1], expected[1], atol=1e-4)
+    assert module(noisy, 0.0).isfinite().all()
+
+
+def test_masked_values_have_no_influence(module):
+    noisy, mask = small_cube(), torch.rand(6, 9, 8) > 0.2
+    holed = noisy.masked_fill(~mask, torch.nan).requires_grad_()
+    result = module(holed, mask=mask)
+    torch.testing.assert_close(result, module(noisy.masked_fill(~mask, 1e6), mask=mask))
+    result.sum().backward()
+    assert holed.grad.isfinite().all() and not holed.grad[~mask].any()
+    assert module(noisy, mask=torch.zeros_like(mask)).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["auto", "glf", *PAPERS_ADMM])
+def test_masked_values_are_inpainted(name):
+    noisy, clean = noisy_scene(40, 32, 32, torch_hsi.noise.Gaussian(0.03))
+    mask = torch.rand_like(clean) > 0.2
+    mask[10:13, :, 5:9] = False
+    result = METHODS[name]()(noisy * mask, mask=mask)
+    assert (result - clean)[~mask].square().mean().sqrt() < 0.03
+
+
+def test_decomposition_adds_up(module):
+    noisy = torch.stack([small_cube(), small_cube(seed=1)])
+    parts = module.decompose(noisy)
+    torch.testing.assert_close(parts.clean, module(noisy))
+    torch.testing.assert_close(parts.clean + parts.sparse + parts.gaussian, noisy)
+    assert parts.residuals.shape == (2, parts.iterations)
+
+
+@pytest.mark.parametrize("name", ["auto", *PAPERS_ADMM])
+def test_decomposition_tells_impulses_from_gaussian_noise(name):
+    noisy, clean = noisy_scene(40, 32, 32, torch_hsi.noise.Gaussian(0.03))
+    hit = torch.rand_like(clean) < 0.05
+    parts = METHODS[name]().decompose(noisy + 0.6 * hit)
+    assert ((parts.sparse > 0.3) == hit).float().mean() > 0.999
+    assert parts.gaussian[~hit].std() == pytest.approx(0.03, rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["auto", *PAPERS_ADMM])
+def test_tol_stops_each_cube_on_its_own(name):
+    batch = torch.stack([noisy_scene(18, 16, 16)[0].double(), small_cube(18, 16, 16)])
+    model = quick(name, iterations=200, tol=3e-3)
+    parts, alone = model.decompose(batch), [model.decompose(cube) for cube in batch]
+    assert 1 < parts.iterations == max(one.iterations for one in alone) < 200
+    torch.testing.assert_close(parts.clean, torch.stack([one.clean for one in alone]))
+
+
+def test_state_dict_pickle_and_deepcopy(module):
+    noisy, buffer = small_cube(), io.BytesIO()
+    torch.save(module.state_dict(), buffer)
+    blank = copy.deepcopy(module)
+    for parameter in blank.parameters():
+        nn.init.zeros_(parameter)
+    blank.load_state_dict(torch.load(io.BytesIO(buffer.getvalue()), weights_only=True))
+    assert torch.equal(blank(noisy), module(noisy))
+    assert torch.equal(pickle.loads(pickle.dumps(module))(noisy), module(noisy))
+
+
+def test_tensor_weights_travel_in_the_state_dict():
+    source, target = (
+        quick("sdtvla", tv_weight=nn.Parameter(torch.tensor(v)), penalty=torch.tensor(v)) for v in (0.1, 0.7)
+    )
+    target.load_state_dict(source.state_dict())
+    assert torch.equal(target(small_cube()), source(small_cube()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "error", "message"),
+    [
+        ((torch.rand(4, 4),), {}, ValueError, "bands, height, width"),
+        ((torch.ones(3, 4, 4, dtype=torch.int16),), {}, TypeError, "floating-point.*denoise"),
+        ((torch.rand(3, 4, 4).numpy(),), {}, TypeError, "torch.Tensor"),
+        ((torch.rand(3, 0, 4),), {}, ValueError, "at least one"),
+        ((torch.full((3, 4, 4), torch.nan),), {}, ValueError, "non-finite.*mask"),
+        ((torch.full((3, 4, 4), -torch.inf),), {}, ValueError, "non-finite"),
+        ((torch.rand(3, 4, 4), -0.1), {}, ValueError, "sigma"),
+        ((torch.rand(3, 4, 4), torch.ones(5)), {}, ValueError, "one per band"),
+        ((torch.rand(3, 4, 4),), {"mask": torch.ones(3, 4, 4)}, TypeError, "bool"),
+        ((torch.rand(3, 4, 4),), {"mask": torch.ones(5, dtype=torch.bool)}, ValueError, "broadcast"),
+    ],
+)
+def test_bad_input(module, arguments, options, error, message):
+    with pytest.raises(error, match=message):
+        module(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "message"),
+    [
+        ("3datvlr", {"tv_weight": -1}, "tv_weight.*not negative"),
+        ("sdtvla", {"penalty": 0}, "penalty.*positive"),
+        ("sdtvla", {"sparse_weight": torch.tensor(-1.0)}, "sparse_weight"),
+        ("glsstv", {"rank": 2.5}, "whole number"),
+        ("llxrgtv", {"fft_axis": "spacial"}, "did you mean 'spatial'"),
+        ("glf", {"stride": 0}, "at least 1"),
+        ("lrtv", {"spectral_weight": 1}, "no setting 'spectral_weight'"),
+    ],
+)
+def test_bad_settings(name, settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        METHODS[name](**settings)
+
+
+class CountHostReads(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += function.overloadpacket.__name__ in ("_local_scalar_dense", "is_nonzero", "nonzero", "equal")
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", PAPERS_ADMM)
+def test_iterations_read_nothing_back_to_the_host(name):
+    counts = []
+    for iterations in (1, 5):
+        with CountHostReads() as counter:
+            quick(name, iterations=iterations).decompose(small_cube())
+        counts.append(counter.count)
+    assert counts[0] == counts[1] > 0
+
+
+@pytest.mark.parametrize("name", PAPERS_ADMM)
+@pytest.mark.parametrize("needs_gradient", [False, True])
+def test_step_is_one_graph(name, needs_gradient):
+    model, noisy = quick(name), small_cube().requires_grad_(needs_gradient)
+    setup = model.setup(Observation.of(noisy, None, torch.rand(noisy.shape) > 0.1)[0])
+    weights = model.weights_type(**model.schedule(setup, 0))
+    state = model.initial_state(setup.problem, setup.start, weights)
+    traced = torch.compile(model.step, fullgraph=True, backend="eager", dynamic=False)
+    torch.testing.assert_close(traced(setup.problem, state, weights), model.step(setup.problem, state, weights))
+
+
+def test_compile_gives_the_same_result_and_still_pickles():
+    model, noisy = quick("sdtvla", compile=True), small_cube()
+    torch.testing.assert_close(model(noisy), quick("sdtvla")(noisy))
+    assert pickle.loads(pickle.dumps(model)).settings()["compile"]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_defaults_remove_heavy_and_light_noise(name):
+    heavy = torch_hsi.noise.Gaussian(0.1) if name == "glf" else torch_hsi.noise.CASES["mixed"]
+    for model, gain in ((heavy, 10), (torch_hsi.noise.Gaussian(0.02), 3)):
+        noisy, clean = noisy_scene(60, 36, 40, model, seed=11)
+        assert psnr(METHODS[name]()(noisy), clean) > psnr(noisy, clean) + gain

@@ -1,0 +1,42 @@
+import re
+import runpy
+
+from .helpers import ROOT, run_with_peers
+
+
+def test_layer_in_a_model():
+    names = runpy.run_path(ROOT / "examples/layer_in_a_model.py")
+    assert names["losses"][-1] < 0.7 * names["losses"][0] and abs(names["denoiser"].tv_weight.item() - 0.3) > 0.01
+
+
+def test_plug_and_play():
+    run_with_peers((ROOT / "examples/plug_and_play.py").read_text() + "assert after > max(before + 12, 25), after")
+
+
+def test_train_on_your_data():
+    names = runpy.run_path(ROOT / "examples/train_on_your_data.py")
+    assert names["after"] > names["before"] + 1
+
+
+def python_in(page):
+    names = {"__name__": "page"}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_readme_python():
+    names = python_in("README.md")
+    assert (names["restored"] - names["clean"]).std() < (names["noisy"] - names["clean"]).std() / 5
+    assert names["noisy"].grad.abs().sum() > 0
+
+
+def test_the_solver_in_the_architecture_page_denoises():
+    names = python_in("docs/architecture.md")
+    assert (names["restored"] - names["clean"]).std() < (names["noisy"] - names["clean"]).std() / 2
+
+
+def test_links_between_pages():
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -1,0 +1,162 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.autograd import gradcheck
+
+import torch_hsi
+from torch_hsi.ops import difference, difference_adjoint, fourier, soft_threshold, threshold_singular_values
+from torch_hsi.ops.collaborative import optimal_gain
+from torch_hsi.ops.filters import fill_missing, median_of_five
+from torch_hsi.ops.matching import match_patches
+from torch_hsi.ops.patches import Patches, PatchGrid, to_pixels
+from torch_hsi.ops.shrinkage import soft_split
+
+from .helpers import noisy_scene
+from .reference import operators as plain
+
+shapes = st.tuples(st.integers(1, 6), st.integers(1, 9), st.integers(1, 9))
+PATHS = ["svd", "gram"]
+
+
+def random(*shape, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+def normal(x, dim):
+    return difference_adjoint(difference(x, dim), dim)
+
+
+@given(shapes, st.sampled_from([-3, -2, -1]))
+def test_difference_and_its_adjoint(shape, dim):
+    x, y = random(2, *shape)
+    np.testing.assert_allclose(difference(x, dim), plain.diff(x.numpy(), dim + 3))
+    torch.testing.assert_close((difference(x, dim) * y).sum(), (x * difference_adjoint(y, dim)).sum())
+
+
+def check_normal_equations(rhs, tolerance):
+    weight = rhs.new_tensor([0.3, 1.0]).view(2, 1, 1, 1)
+
+    def laplacian(x):
+        return normal(x, -1) + normal(x, -2)
+
+    systems = [
+        (fourier.solve_spatial(rhs), laplacian),
+        (fourier.solve_spectral(rhs, weight), lambda x: weight * normal(x, -3)),
+        (fourier.solve_3d(rhs, weight), lambda x: laplacian(x) + weight * normal(x, -3)),
+        (fourier.solve_cross(rhs, weight), lambda x: weight * normal(laplacian(x), -3)),
+    ]
+    for x, operator in systems:
+        torch.testing.assert_close(x + operator(x), rhs, atol=tolerance, rtol=0)
+
+
+@given(shapes)
+def test_solves_satisfy_their_normal_equations(shape):
+    check_normal_equations(random(2, *shape), 1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 3e-5), (torch.float64, 1e-12)])
+def test_solves_stay_exact_where_prime_sides_are_padded(dtype, tolerance):
+    check_normal_equations(random(2, 3, 145, 307, dtype=dtype), tolerance)
+
+
+@pytest.mark.parametrize("solve", [fourier.solve_spectral, fourier.solve_3d, fourier.solve_cross])
+def test_solve_gradients(solve):
+    assert gradcheck(
+        solve, (random(1, 3, 4, 5).requires_grad_(), torch.full((1, 1, 1, 1), 0.4).double().requires_grad_())
+    )
+
+
+def test_soft_threshold_and_its_gradients():
+    x = random(3, 4, 5).requires_grad_()
+    torch.testing.assert_close(soft_threshold(x, 0.4), torch.nn.functional.softshrink(x, 0.4))
+    assert gradcheck(soft_split, (x, torch.tensor([0.2, 0.5, 0.9]).double().view(3, 1, 1).requires_grad_()))
+
+
+@pytest.mark.parametrize("path", PATHS)
+@given(st.integers(1, 7), st.integers(1, 12), st.booleans(), st.none() | st.integers(1, 9))
+def test_thresholding_equals_numpy(path, rows, columns, is_complex, rank):
+    matrices = random(3, rows, columns, dtype=torch.complex128 if is_complex else torch.float64)
+    weights = torch.linspace(0.3, 1.5, min(rows, columns)).double()
+    expected = [plain.svt(matrix, weights.numpy(), rank) for matrix in matrices.numpy()]
+    np.testing.assert_allclose(threshold_singular_values(matrices, weights, rank=rank, path=path), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("shape", "rank"), [((4, 7), None), ((7, 4), 2), ((4, 4), 3)])
+def test_thresholding_gradients(path, dtype, shape, rank):
+    inputs = (
+        random(2, *shape, dtype=dtype).requires_grad_(),
+        torch.tensor([0.2, 0.4, 0.9, 1.3]).double().requires_grad_(),
+    )
+    assert gradcheck(lambda m, t: threshold_singular_values(m, t, rank=rank, path=path), inputs)
+
+
+DEGENERATE = {"zero": torch.zeros(4, 6), "rank one": torch.ones(4, 6), "repeated": 2 * torch.eye(4, 6)}
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_thresholding_gradient_is_exact_on_degenerate_matrices(path, name):
+    inputs = DEGENERATE[name].double().requires_grad_(), torch.tensor(0.5).double().requires_grad_()
+    assert gradcheck(lambda m, t: threshold_singular_values(m, t, path=path), inputs)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("name", DEGENERATE)
+@pytest.mark.parametrize("threshold", [0.0, 0.5])
+def test_thresholding_gradient_is_finite_at_a_tied_rank_cap(path, name, threshold, device):
+    matrix = DEGENERATE[name].clone().to(device).requires_grad_()
+    (threshold_singular_values(matrix, threshold, rank=2, path=path) * torch.randn_like(matrix)).sum().backward()
+    assert matrix.grad.abs().max() < 1e3
+
+
+@pytest.mark.parametrize("side", [20, 96])
+def test_single_precision_gram_path_is_close_to_the_svd(side):
+    matrix = noisy_scene(64, side, side, torch_hsi.noise.Gaussian(0.01))[0].flatten(1)
+    expected = plain.svt(matrix.double().numpy(), 0.005 * side)
+    np.testing.assert_allclose(threshold_singular_values(matrix, 0.005 * side, path="gram"), expected, atol=1e-4)
+
+
+def test_optimal_gain_has_the_slope_it_reports():
+    squared = torch.tensor([10.0, 60.0, 400.0], dtype=torch.float64, requires_grad=True)
+    gain, slope = optimal_gain(squared.sqrt(), 9, 16)
+    torch.testing.assert_close(torch.autograd.grad(gain.sum(), squared)[0], slope)
+    assert gain[0] == 0 < gain[1] < gain[2] < 1
+
+
+@given(shapes, st.integers(1, 11), st.integers(1, 11))
+def test_patches_cover_every_pixel_and_have_an_adjoint(shape, size, stride):
+    cube = random(2, *shape)
+    patches = Patches(cube, size, stride)
+    cut = patches.extract(cube)
+    torch.testing.assert_close(patches.add_up(cut) / patches.coverage, cube)
+    other = torch.randn_like(cut)
+    torch.testing.assert_close((cut * other).sum(), (cube * patches.add_up(other)).sum())
+
+
+def test_matching_equals_brute_force_across_blocks():
+    cube, size, radius = random(1, 2, 31, 26), 3, 5
+    candidates = plain.corners(31, 26, size, 1)
+    found = match_patches(to_pixels(cube), PatchGrid.over(cube, size, 2), PatchGrid.over(cube, size, 1), 4, radius)
+    image = cube[0].numpy()
+    for place, group in zip(plain.corners(31, 26, size, 2), found[0].tolist(), strict=True):
+        near = [other for other in candidates if max(abs(other[0] - place[0]), abs(other[1] - place[1])) <= radius]
+        distance = {at: np.linalg.norm(image[plain.window(at, size)] - image[plain.window(place, size)]) for at in near}
+        assert [candidates[member] for member in group] == sorted(near, key=distance.get)[:4]
+
+
+@given(shapes, st.sampled_from([-3, -2, -1]))
+def test_running_median_equals_scipy(shape, dim):
+    x = random(*shape)
+    np.testing.assert_array_equal(median_of_five(x, dim), scipy.ndimage.median_filter(x, 5, mode="mirror", axes=[dim]))
+
+
+def test_filling_recovers_bands_that_differ_by_a_constant():
+    cube = torch.arange(5.0).view(5, 1, 1).expand(5, 7, 6)
+    valid = torch.rand(5, 7, 6) > 0.3
+    valid[:, 2:4] = False
+    torch.testing.assert_close(fill_missing(cube.masked_fill(~valid, torch.nan), valid), cube)

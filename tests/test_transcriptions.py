@@ -1,0 +1,51 @@
+"""Each method against its plain NumPy transcription, in float64."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_hsi
+
+from .helpers import noisy_scene
+from .reference import atvlr, glf, glsstv, llxrgtv, sdtvla
+
+ATVLR = {"rank": 4, "sparse_weight": 0.3, "tv_weight": 0.02, "spectral_weight": 2.0, "penalty": 0.3}
+SDTVLA = {"rank": 3, "sparse_weight": 0.1, "low_rank_weight": 0.4, "tv_weight": 0.05, "penalty": 0.8}
+GLSSTV = {"rank": 3, "sparse_weight": 0.3, "tv_weight": 0.1, "gaussian_weight": 2.0, "penalty": 1.0}
+GLSSTV |= {"patch_size": 6, "stride": 4, "group_size": 3, "search_radius": 8}
+LLXRGTV = {"sparse_weight": 0.02, "tv_weight": 0.002, "spectral_weight": 3.0, "gaussian_weight": 0.2, "gamma": 0.3}
+LLXRGTV |= {"penalty": 0.05, "patch_size": 12, "stride": 5, "fft_axis": "spatial", "fft_length": 4}
+
+
+@pytest.mark.parametrize(("growth", "relaxation"), [(1.0, 1.0), (1.3, 1.5)])
+@pytest.mark.parametrize(
+    ("method", "reference", "settings"),
+    [
+        (torch_hsi.ATVLR, atvlr, ATVLR),
+        (torch_hsi.SDTVLA, sdtvla, SDTVLA),
+        (torch_hsi.GLSSTV, glsstv, GLSSTV),
+        (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV),
+        (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV | {"fft_length": 12}),
+        (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV | {"fft_length": 3}),
+        (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV | {"fft_axis": "spectral"}),
+    ],
+)
+def test_admm_solver_follows_its_transcription_iteration_for_iteration(method, reference, settings, growth, relaxation):
+    if "relaxation" in method.setting_names():
+        settings = settings | {"relaxation": relaxation}
+    noisy = noisy_scene(13, 19, 22)[0].double()
+    expected = reference.iterates(noisy.numpy(), penalty_growth=growth, **settings)
+    for count in range(1, 9):
+        result = method(iterations=count, start="zero", penalty_growth=growth, **settings)(noisy)
+        np.testing.assert_allclose(result, next(expected), atol=1e-9, rtol=0)
+    assert result.std() > 0.05
+
+
+@pytest.mark.parametrize("patch_size", [3, 7])
+def test_glf_equals_its_transcription(patch_size):
+    sigma = np.linspace(0.02, 0.08, 16)
+    clean = torch_hsi.synthetic_scene(16, 27, 23).double()
+    noisy = clean + torch.tensor(sigma)[:, None, None] * torch.randn_like(clean)
+    settings = {"rank": 5, "patch_size": patch_size, "stride": 3, "group_size": 8, "search_radius": 6}
+    expected = glf.denoise(noisy.numpy(), sigma, **settings)
+    np.testing.assert_allclose(torch_hsi.GLF(**settings)(noisy, torch.tensor(sigma)), expected, atol=1e-8, rtol=0)

@@ -1,0 +1,66 @@
+"""The ADMM solvers' first estimates."""
+
+import torch
+from torch import Tensor
+
+from ..ops.differences import BANDS
+from ..ops.estimation import NoiseFit, noise_edge, robust_scale, sampled, whitening_scale
+from ..ops.filters import local_mean, median_of_five
+from ..ops.spectrum import Spectrum, gram_matrix
+from ..ops.subspace import LARGEST_RANK, wiener_operator
+
+_SAMPLED_PIXELS = 500
+_INLIER_SIGMAS = 3.0
+_SOFTENINGS = (0.5, 0.2, 0.05)
+_EDGE_MARGIN = 1.2
+
+
+def warm_start(noisy: Tensor, sigma: Tensor) -> Tensor:
+    """A running median along the bands, which is free of most impulses, stripes and dead lines.
+
+    Where a band departs from it by more than its noise explains, the spectra are rough, and the data count instead.
+    """
+    median = median_of_five(noisy, BANDS)
+    residual = noisy - median
+    spread = robust_scale(sampled(residual, _SAMPLED_PIXELS).abs())[..., None]
+    expected = torch.maximum(sigma, sigma.mean(-1, keepdim=True))  # the median carries the neighbours' noise
+    trust = torch.relu(1 - 2 * expected[..., None, None].square() / (spread.square() + 1e-12))
+    return torch.addcmul(median, residual.clamp(-_INLIER_SIGMAS * spread, _INLIER_SIGMAS * spread), trust)
+
+
+def subspace_start(noisy: Tensor, valid: Tensor | None, fit: NoiseFit) -> Tensor:
+    """From the median, replace outliers and filter by the whitened principal components, a few times over.
+
+    It is biased by dead lines and stuck values unless ``valid`` excludes them.
+    """
+    bands, image = noisy.shape[BANDS], noisy.shape[-2:]
+    mean = fit.sample.sum(-1, keepdim=True) / fit.pixels[..., None]
+    centred = (fit.sample - mean) * (fit.sample != 0)
+    estimate = median_of_five(noisy if valid is None else torch.where(valid, noisy, mean[..., None]), BANDS)
+    for softening in _SOFTENINGS:
+        # Quiet bands get their full weight only once their outliers are known.
+        scale = whitening_scale(fit.sigma + softening * fit.sigma.mean(-1, keepdim=True))[..., None]
+        spectrum = Spectrum.of_gram(gram_matrix(centred / scale))
+        noise = (fit.sigma[..., None] / scale).square().mean(-2)
+        operator, _ = wiener_operator(spectrum, fit.pixels * noise, _EDGE_MARGIN * noise_edge(bands, fit.pixels))
+        basis = spectrum.basis(min(bands, LARGEST_RANK)).to(noisy.dtype)
+        gain = basis.mT @ operator.to(noisy.dtype)
+
+        distance = (noisy - estimate).detach().abs()
+        spread = robust_scale(sampled(distance, _SAMPLED_PIXELS)).maximum(scale)[..., None]
+        inlier = distance <= _INLIER_SIGMAS * spread
+        cleaned = torch.where(inlier if valid is None else inlier & valid, noisy, estimate).flatten(-2)
+        images = torch.baddbmm(-(gain / scale.mT) @ mean, gain / scale.mT, cleaned)
+        if softening == _SOFTENINGS[-1]:
+            images = _smooth_where_flat(images.unflatten(-1, image), gain.square().sum((1, 2)) * noise[:, 0]).flatten(
+                -2
+            )
+        estimate = torch.baddbmm(mean, scale * basis, images).view_as(noisy)
+    return estimate
+
+
+def _smooth_where_flat(images: Tensor, noise_energy: Tensor) -> Tensor:
+    """Lee's filter, with one gain for all the images of a cube."""
+    blurred = local_mean(images)
+    energy = local_mean((images - blurred).square().sum(1, keepdim=True))
+    return torch.lerp(blurred, images, torch.relu(1 - noise_energy[:, None, None, None] / (energy + 1e-12)))
