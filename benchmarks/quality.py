@@ -76,7 +76,7 @@ def other_noise(options):
 
 
 def kept_depth(module, clean, seed, device):
-    """Of absorption features 5 bands wide at half depth, with norm 5σ in each of 5 x 5 pixels: the least that is kept."""
+    """The least kept of three absorption features, 5 bands wide at half depth, of norm 5σ in 5 x 5 pixels."""
     feature, places = torch.zeros_like(clean), ((0.3, 20, 70), (0.45, 50, 20), (0.85, 75, 55))
     for position, top, left in places:
         profile = torch.exp(-0.5 * ((torch.arange(len(clean)) - int(position * len(clean))) / 2.12) ** 2)

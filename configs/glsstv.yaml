@@ -2,12 +2,15 @@
 seed_everything: 0
 model:
   method: glsstv
-  stages: 9
+  settings:
+    start: subspace
+    penalty_growth: 1.4
+  stages: 8
   noise_conditioned: true
   learning_rate: 0.05
 data:
   noise: varied
-  crop_size: 40
+  crop_size: 30
   crop_bands: 160
   crops_per_epoch: 200
 trainer:

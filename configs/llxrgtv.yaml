@@ -2,16 +2,19 @@
 seed_everything: 0
 model:
   method: llxrgtv
+  settings:
+    start: subspace
+    penalty_growth: 1.6
   stages: 7
   noise_conditioned: true
   learning_rate: 0.05
 data:
   noise: varied
-  crop_size: 40
+  crop_size: 36
   crop_bands: 160
   crops_per_epoch: 200
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   gradient_clip_val: 2.0
   log_every_n_steps: 10
   num_sanity_val_steps: 0

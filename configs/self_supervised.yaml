@@ -2,7 +2,10 @@
 seed_everything: 0
 model:
   method: sdtvla
-  stages: 7
+  settings:
+    start: subspace
+    penalty_growth: 2.0
+  stages: 6
   noise_conditioned: true
   learning_rate: 0.05
 data:

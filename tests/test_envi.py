@@ -83,7 +83,7 @@ def test_header_offset_and_compression(tmp_path):
         (HEADER.replace("= 12", "= 6"), "data type = 6"),
         (HEADER.replace("samples = 5", "samples = five"), "'samples' must be numeric"),
         (HEADER.replace("600}", "600"), "never closed"),
-        (HEADER.replace("°C}", "°C"), "never closed|lacks"),
+        (HEADER.replace("°C}", "°C"), "description =. is never closed"),
         ("hello", "not an ENVI header"),
     ],
 )

@@ -14,11 +14,8 @@ from torch.utils.data import Dataset
 from torch_hsi import io, noise, synthetic_scene
 from torch_hsi.io.envi import find_header
 from torch_hsi.io.formats import SUFFIXES
-from torch_hsi.pipeline.job import survey
-from torch_hsi.pipeline.tiles import Tiling
-from torch_hsi.pipeline.units import Units
+from torch_hsi.pipeline.job import scene_units
 
-_SURVEYED_VALUES = 2**24
 _TRIES = 50
 
 
@@ -53,10 +50,9 @@ class FileScene:
     def __init__(self, path: Path, key: str | None, band_axis: int | None, nodata: float | None) -> None:
         self.name, self.path, self.key, self.band_axis = path.stem, path, key, band_axis
         self._open: dict[int, io.CubeFile] = {}
-        bands, height, width = (file := self.file()).shape
+        _, height, width = (file := self.file()).shape
         self.nodata = file.metadata.nodata if nodata is None else nodata
-        tiling = Tiling.of(height, width, max(_SURVEYED_VALUES // bands, 64**2))
-        self.units = Units.of(survey(file.read, file.shape, tiling, self.nodata), self.nodata, file.metadata.good_bands)
+        self.units = scene_units(file.read, file.shape, self.nodata, file.metadata.good_bands)
         self.shape = len(self.units.bands), height, width
         if not self.shape[0]:
             raise ValueError(f"{path} has no band that varies; take it out of the folder")

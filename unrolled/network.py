@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from torch_hsi.checks import check_choice, check_count
 from torch_hsi.ops.defects import without_defects
-from torch_hsi.solvers.admm import ADMMSolver, split_noise
-from torch_hsi.solvers.denoiser import Decomposition, Denoiser, Observation
+from torch_hsi.solvers.admm import ADMMSolver
+from torch_hsi.solvers.denoiser import Observation
+from torch_hsi.solvers.iterative import IterativeDenoiser
 
 from .schedules import NoiseConditioner, factor
 
 
-class Unrolled(Denoiser):
+class Unrolled(IterativeDenoiser):
     """``stages`` iterations of ``solver``, each with its classical weights times learned factors, which start at 1.
 
     Args:
@@ -76,9 +77,3 @@ class Unrolled(Denoiser):
             return weights
 
         return self.solver.iterate(setup, schedule, self.stages, record=record, recompute=self.checkpointing)
-
-    def _restore(self, observation: Observation) -> Tensor:
-        return self._solve(observation, record=False)[0]
-
-    def _decompose(self, observation: Observation) -> Decomposition:
-        return split_noise(observation, *self._solve(observation, record=True))

@@ -31,7 +31,7 @@ def describe(model: Unrolled) -> dict[str, Any]:
     names = [name for name, method in METHODS.items() if method is type(solver)]
     if not names:
         raise ValueError(f"{type(solver).__name__} is not a built-in method; save the model's state_dict instead")
-    settings = solver.settings() | {"compile": False}
+    settings: dict[str, Any] = solver.settings() | {"compile": False}
     tensors = {name: isinstance(value, nn.Parameter) for name, value in settings.items() if isinstance(value, Tensor)}
     return {
         "version": FORMAT_VERSION,

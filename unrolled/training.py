@@ -64,7 +64,7 @@ class UnrolledTraining(LightningModule):
         self,
         method: str = "sdtvla",
         settings: dict[str, Any] | None = None,
-        stages: int = 8,
+        stages: int = 6,
         learn: list[str] | None = None,
         tied: bool = False,
         noise_conditioned: bool = True,

@@ -16,15 +16,12 @@ from ..io import create
 from ..io.atomic import atomic_files, check_free
 from ..io.formats import file_names
 from ..pipeline.api import tiling_for
+from ..pipeline.budget import WORKER_MEMORY
 from ..pipeline.cluster import connect, run_on_cluster
-from ..pipeline.job import TileJob, run_here, stream, survey
-from ..pipeline.units import Units
+from ..pipeline.job import TileJob, run_here, scene_units, stream
 from ..solvers.denoiser import Denoiser
 from ..solvers.registry import METHODS, build_method
 from .common import add_device_option, add_files, chosen_device, open_input, progress_bar, summary
-
-# A worker's memory is not this machine's.
-_CLUSTER_MEMORY = "2GB"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     began = time.perf_counter()
     module = _module(arguments)
     if arguments.scheduler:
-        device, memory = torch.device(arguments.device or "cpu"), arguments.max_memory or _CLUSTER_MEMORY
+        device, memory = torch.device(arguments.device or "cpu"), arguments.max_memory or WORKER_MEMORY
     else:
         device, memory = chosen_device(arguments.device), arguments.max_memory
     with ExitStack() as stack:
@@ -102,8 +99,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"{arguments.input}: {summary(cube)}", flush=True)
 
         with progress_bar("denoising"):
-            nodata = cube.metadata.nodata
-            units = Units.of(survey(cube.read, cube.shape, tiling, nodata), nodata, cube.metadata.good_bands)
+            units = scene_units(cube.read, cube.shape, cube.metadata.nodata, cube.metadata.good_bands)
             for cell, top, left in stream(cube.read, TileJob(module, units, tiling, device), runner):
                 write(cell, top, left)
                 if report:

@@ -10,9 +10,7 @@ import numpy as np
 import torch
 
 from ..io import CubeFile
-from ..pipeline.job import survey
-from ..pipeline.tiles import Tiling
-from ..pipeline.units import Units
+from ..pipeline.job import scene_units
 from ..solvers.auto import AutoDenoiser
 from .common import (
     add_device_option,
@@ -51,8 +49,7 @@ def number_ranges(numbers: list[int]) -> str:
 def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:
     """Bands, rows and columns are numbered from 1."""
     metadata, (bands, height, width) = cube.metadata, cube.shape
-    tiling = Tiling.of(height, width, max(_ANALYSED_VALUES // bands, 64**2))
-    units = Units.of(survey(cube.read, cube.shape, tiling, metadata.nodata), metadata.nodata, metadata.good_bands)
+    units = scene_units(cube.read, cube.shape, metadata.nodata, metadata.good_bands)
     flagged = [band + 1 for band, good in enumerate(metadata.good_bands or []) if not good]
     window = telling_window(cube, _ANALYSED_VALUES)
     result: dict[str, Any] = {
@@ -75,7 +72,7 @@ def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:
     result["rank"] = int(found.rank)
     for at, band in enumerate(units.bands.tolist()):
         visible = _VISIBLE_STRIPE * found.sigma[at]
-        lines = (found.column_stripes[at].abs() > visible, found.row_stripes[at].abs() > visible)
+        lines = [found.column_stripes[at].abs() > visible, found.row_stripes[at].abs() > visible]
         lines += (found.dead_columns[at], found.dead_rows[at])
         starts = (window[1].start, window[0].start) * 2
         result["noise"].append(

@@ -53,13 +53,14 @@ def _data_files(header: Path) -> list[Path]:
 
 class EnviFile(CubeFile):
     format = "ENVI"
+    _unpacked: tempfile.TemporaryDirectory | None = None
 
     def __init__(self, path: Path) -> None:
         named_by_header = path.suffix.lower() == ".hdr"
         header = path if named_by_header else find_header(path)
         if header is None:
             raise FileNotFoundError(f"{path} has no ENVI header; put {path.stem}.hdr beside it")
-        self._header, self._unpacked = header, None
+        self._header = header
         spelt = read_header(header)
         self._fields = {normal_key(key): value for key, value in spelt.items() if unbraced(value)}
         self.shape = self._integer("bands"), self._integer("lines"), self._integer("samples")

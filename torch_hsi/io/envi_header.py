@@ -41,12 +41,13 @@ def read_header(path: Path) -> dict[str, str]:
         if line.startswith(";") or not equals or not key:
             continue
         if value.startswith("{"):
-            parts = [value]
-            while "}" not in parts[-1]:
+            parts, depth = [value], value.count("{") - value.count("}")
+            while depth > 0:
                 if (part := next(lines, None)) is None:
                     raise ValueError(f"{path}: the list after '{key} =' is never closed; add the missing }}")
                 if not part.startswith(";") or normal_key(key) == "description":
                     parts.append(part)
+                    depth += part.count("{") - part.count("}")
             value = "\n".join(parts)
             value = value[: value.rindex("}") + 1]
         fields[normal_key(key)] = key, value

@@ -222,13 +222,13 @@ def _describe(file: Any, dataset: Any, arrangement: Arrangement, metadata: Metad
             set_text(dataset, name.replace("/", "_"), text)
     variables = variables_from_metadata(metadata)
     for name in PER_BAND:
-        if (values := variables.get(alias := ALIASES[name][0])) is None:
+        if (items := variables.get(alias := ALIASES[name][0])) is None:
             continue
-        if name in ("scales", "offsets") and len(set(values)) == 1:
-            dataset.attrs[alias] = values[0]
+        if name in ("scales", "offsets") and len(set(items)) == 1:
+            dataset.attrs[alias] = items[0]
         else:
             kind = {"band_names": h5py.string_dtype(), "good_bands": "u1"}.get(name, "f8")
-            file.create_dataset(alias, data=np.array(values, kind)).dims[0].attach_scale(file["band"])
+            file.create_dataset(alias, data=np.array(items, kind)).dims[0].attach_scale(file["band"])
     if metadata.wavelengths:
         set_text(dataset, "coordinates", "wavelength")
         if metadata.wavelength_units:

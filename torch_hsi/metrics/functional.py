@@ -66,8 +66,8 @@ def mfsim(estimate: Tensor, reference: Tensor, *, data_range: float = 1.0) -> Te
 
 def ergas(estimate: Tensor, reference: Tensor) -> Tensor:
     """``100 √mean_b(MSE_b / mean_b²)``, at a resolution ratio of 1."""
-    cubes = (cube.reshape(-1, *cube.shape[-3:]) for cube in _checked(estimate, reference))
-    each = torchmetrics_image.error_relative_global_dimensionless_synthesis(*cubes, ratio=1, reduction="none")
+    first, second = (cube.reshape(-1, *cube.shape[-3:]) for cube in _checked(estimate, reference))
+    each = torchmetrics_image.error_relative_global_dimensionless_synthesis(first, second, ratio=1, reduction="none")
     return each.view(estimate.shape[:-3])
 
 

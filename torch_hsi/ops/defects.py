@@ -43,7 +43,9 @@ def dead_lines(cube: Tensor, valid: Tensor, along: int) -> Tensor:
     stuck = (share > 0.5) & (count >= _SHORTEST_LINE - 1)
     across = HEIGHT + WIDTH - along
     typical = (repeats * ~stuck).sum(across, keepdim=True) / (count * ~stuck).sum(across, keepdim=True)
-    return stuck & (typical < 0.2) & (stuck.float().mean(across, keepdim=True) < 0.7)
+    # Values clipped in a dark area repeat too, but then many lines do so in part.
+    is_clear_cut = ((share > 0.2) & ~stuck).sum(across, keepdim=True) <= stuck.sum(across, keepdim=True) // 2
+    return stuck & is_clear_cut & (typical < 0.2) & (stuck.float().mean(across, keepdim=True) < 0.7)
 
 
 def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:

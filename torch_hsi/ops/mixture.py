@@ -17,7 +17,7 @@ class ValueBins(NamedTuple):
     """For a histogram of the values that outliers take. It spans twice the bands' typical range; its end bins take
     all beyond."""
 
-    index: Tensor
+    of_value: Tensor
     width: Tensor
 
     @staticmethod
@@ -49,7 +49,7 @@ class NoiseMixture(NamedTuple):
     def inlier_probability(self, squared: Tensor, bins: ValueBins) -> Tensor:
         variance = self.variance * self.relative_variance
         odds = -torch.logit(self.outlier_share) - torch.log(2 * math.pi * variance) / 2
-        odds = odds - self.outlier_density.log().index_select(0, bins.index).view_as(squared)
+        odds = odds - self.outlier_density.log().index_select(0, bins.of_value).view_as(squared)
         return torch.sigmoid(torch.addcdiv(odds, squared, variance, value=-0.5).clamp_min(-40))
 
     def refit(
@@ -66,7 +66,7 @@ class NoiseMixture(NamedTuple):
         t_squared = slope.square() * spread / 2
         relative = (slope * t_squared / (t_squared + 9) * deviation + 1).clamp_min(0.2)
 
-        histogram = outlier.new_zeros(_BINS).scatter_add(0, bins.index, outlier.flatten())
+        histogram = outlier.new_zeros(_BINS).scatter_add(0, bins.of_value, outlier.flatten())
         histogram = histogram + (0.02 * histogram.sum() + 100) / _BINS
         share = ((outliers + 0.1) / (outliers + count + 1)).clamp_max(_LARGEST_OUTLIER_SHARE)
         return NoiseMixture(variance, relative, share, histogram / (bins.width * histogram.sum()))

@@ -16,8 +16,7 @@ from .kernels import opaque
 
 _SUMMED_COLUMNS = 1024
 LONG_ROW = 4 * _SUMMED_COLUMNS
-# LAPACK uses one core on matrices this small, so a large batch is shared between threads.
-_SERIAL_SIZE, _THREADED_BATCH = 100, 64
+_THREADED_VALUES = 2**17
 
 
 def widened(x: Tensor) -> Tensor:
@@ -73,15 +72,24 @@ def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of Hermitian matrices, largest first."""
     size = gram.shape[-1]
     batch = gram.detach().reshape(-1, size, size)
-    if gram.device.type == "mps":  # which has no eigh
+    if gram.device.type == "mps":  # where most torch releases have no eigh
         batch = batch.cpu()
     threads = torch.get_num_threads()
-    if batch.is_cpu and threads > 1 and size <= _SERIAL_SIZE and len(batch) >= _THREADED_BATCH:
-        with ThreadPoolExecutor(threads) as pool:
-            values, vectors = map(torch.cat, zip(*pool.map(_eigh, batch.chunk(threads)), strict=True))
+    if batch.is_cpu and 1 < threads <= len(batch) // 2 and batch.numel() >= _THREADED_VALUES:
+        # torch works through a batch one matrix at a time, and LAPACK cannot keep several cores busy on a small one.
+        try:
+            with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
+                values, vectors = map(torch.cat, zip(*pool.map(_eigh, batch.chunk(threads)), strict=True))
+        finally:
+            torch.set_num_threads(threads)  # the workers' setting would otherwise pass to every new thread
     else:
         values, vectors = _eigh(batch)
     return values.to(gram.device).view(gram.shape[:-1]), vectors.contiguous().to(gram.device).view(gram.shape)
+
+
+def _use_one_core() -> None:
+    torch.get_num_threads()  # a thread's first such call resets its setting
+    torch.set_num_threads(1)
 
 
 def _eigh(batch: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,14 +9,11 @@ from torch import Tensor, nn
 
 from ..solvers.denoiser import Denoiser
 from ..solvers.registry import build_method
-from .budget import checked_device, tile_pixels
+from .budget import WORKER_MEMORY, checked_device, tile_pixels
 from .cluster import denoise_lazily
-from .job import TileJob, stream, survey
+from .job import TileJob, scene_units, stream
 from .tiles import Tiling
-from .units import Units, result_dtype
-
-# A Dask worker's memory is unknown when the graph is built.
-_DASK_MEMORY = "2GB"
+from .units import result_dtype
 
 
 def denoise(
@@ -55,8 +52,7 @@ def denoise(
     if hasattr(cube, "dims") and hasattr(cube, "coords"):
         axis = cube.get_axis_num(band_axis) if isinstance(band_axis, str) else band_axis
         nodata = cube.attrs.get("_FillValue") if nodata is None else nodata
-        result = cube.copy(deep=False, data=denoise(cube.data, band_axis=axis, nodata=nodata, device=device, **options))
-        return result
+        return cube.copy(deep=False, data=denoise(cube.data, band_axis=axis, nodata=nodata, device=device, **options))
     if isinstance(cube, Tensor):
         values = cube.detach().cpu()
         array = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
@@ -69,7 +65,7 @@ def denoise(
     raw = np.moveaxis(cube, axis, 0)
     if is_lazy:  # the workers may have a device that this machine lacks
         place = torch.device(device or "cpu")
-        tiling = tiling_for(raw.shape, module, max_memory or _DASK_MEMORY, place)
+        tiling = tiling_for(raw.shape, module, max_memory or WORKER_MEMORY, place)
         return np.moveaxis(denoise_lazily(raw, module, tiling, place, nodata), 0, axis)
 
     def read(rows: slice, columns: slice) -> np.ndarray:
@@ -77,7 +73,7 @@ def denoise(
 
     place = checked_device(device or "cpu")
     tiling = tiling_for(raw.shape, module, max_memory, place)
-    units = Units.of(survey(read, raw.shape, tiling, nodata), nodata)
+    units = scene_units(read, raw.shape, nodata)
     result = np.empty(cube.shape, result_dtype(cube.dtype))
     for cell, top, left in stream(read, TileJob(module, units, tiling, place)):
         np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell

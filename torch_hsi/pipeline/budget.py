@@ -6,11 +6,14 @@ from pathlib import Path
 
 import torch
 
+from .tiles import SMALLEST_TILE
+
 # Python, torch and the libraries take this much before any work, and a solver's fixed-size buffers the rest.
 _BASE_BYTES = 600 * 10**6
 # Copies of a tile that the pipeline holds beside the solver's.
 _PIPELINE_CUBES = 6
-_SMALLEST_TILE = 64
+# A Dask worker's memory is not this machine's.
+WORKER_MEMORY = "2GB"
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -53,7 +56,7 @@ def tile_pixels(bands: int, cubes_in_memory: float, max_memory: int | str | None
     limit = free_bytes(device) // 2 if max_memory is None else parse_bytes(max_memory)
     per_pixel = 4 * bands * (cubes_in_memory + _PIPELINE_CUBES) + 4000  # eigen-images do not shrink with the bands
     pixels = int((limit - _BASE_BYTES) / per_pixel)
-    if pixels < _SMALLEST_TILE**2:
-        least = (_BASE_BYTES + per_pixel * _SMALLEST_TILE**2) / 1e6
+    if pixels < SMALLEST_TILE**2:
+        least = (_BASE_BYTES + per_pixel * SMALLEST_TILE**2) / 1e6
         warnings.warn(f"the memory limit is too low to keep; the smallest tiles need about {least:.0f}MB", stacklevel=3)
-    return max(pixels, _SMALLEST_TILE**2)
+    return max(pixels, SMALLEST_TILE**2)

@@ -27,7 +27,10 @@ def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.d
     import dask.array
     from dask import delayed
 
-    chunks = (-1, *(tuple(np.diff(edges).tolist()) for edges in (tiling.row_edges, tiling.column_edges)))
+    chunks: tuple[Any, ...] = (
+        -1,
+        *(tuple(np.diff(edges).tolist()) for edges in (tiling.row_edges, tiling.column_edges)),
+    )
     cube = cube.rechunk(chunks)
     cells = cube.to_delayed(optimize_graph=False)[0]
     surveys = [

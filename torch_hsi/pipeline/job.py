@@ -10,8 +10,10 @@ from torch import nn
 from .. import progress
 from ..ops.filters import fill_missing
 from ..solvers.denoiser import Denoiser
-from .tiles import Index, Tiling, blend, sources
+from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
 from .units import Survey, Units
+
+_SURVEYED_VALUES = 2**23
 
 Pieces = dict[Index, np.ndarray]
 Read = Callable[[slice, slice], np.ndarray]
@@ -48,9 +50,15 @@ def run_here(job: TileJob, tiles: Iterable[tuple[Index, np.ndarray]]) -> Iterato
         yield pieces
 
 
-def survey(read: Read, shape: tuple[int, int, int], tiling: Tiling, nodata: float | None) -> Iterator[Survey]:
-    for rows, columns in map(tiling.cell, tiling.indices):
-        yield Survey.of(read(rows, columns), rows.start, columns.start, shape, nodata)
+def scene_units(
+    read: Read, shape: tuple[int, int, int], nodata: float | None, good_bands: list[bool] | None = None
+) -> Units:
+    """One pass over a scene, a window at a time."""
+    bands, height, width = shape
+    tiling = Tiling.of(height, width, max(_SURVEYED_VALUES // bands, SMALLEST_TILE**2))
+    cells = map(tiling.cell, tiling.indices)
+    surveys = (Survey.of(read(rows, columns), rows.start, columns.start, shape, nodata) for rows, columns in cells)
+    return Units.of(surveys, nodata, good_bands)
 
 
 def stream(

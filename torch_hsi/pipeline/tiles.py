@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-OVERLAP = 16
+OVERLAP, SMALLEST_TILE = 16, 64
 Index = tuple[int, int]
 Window = tuple[slice, slice]
 # Which earlier tile gives a cell each piece
@@ -29,8 +29,8 @@ class Tiling:
         if height * width <= pixels:
             return cls((0, height), (0, width))
         rows = _edges(height, max(math.isqrt(pixels), pixels // width))
-        tallest = min(height, max(np.diff(rows)) + OVERLAP)
-        return cls(rows, _edges(width, pixels // int(tallest)))
+        tallest = min(height, int(np.diff(rows).max()) + OVERLAP)
+        return cls(rows, _edges(width, pixels // tallest))
 
     @property
     def indices(self) -> list[Index]:

@@ -15,10 +15,11 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import progress
 from ..checks import check_choice, check_count, check_number
-from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank, robust_scale
+from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
-from .denoiser import Decomposition, Denoiser, Observation, relative_change
+from .denoiser import Observation, relative_change
+from .iterative import IterativeDenoiser
 from .starts import subspace_start, warm_start
 
 Weight = float | Tensor | None
@@ -27,7 +28,6 @@ Start = Literal["warm", "subspace", "zero"]
 _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
 _BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
-_SPARSE_SIGMAS = 3.0
 _POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
 
 
@@ -103,7 +103,7 @@ class Setup(NamedTuple):
     """Each of the solver's weights as ``(batch, 1 or bands, 1, 1)``."""
 
 
-class ADMMSolver(Denoiser, Generic[State, Weights]):
+class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     """A method defines ``weights_type``, ``defaults``, :meth:`initial_state` and :meth:`step`."""
 
     weights_type: ClassVar[Any]
@@ -240,12 +240,6 @@ class ADMMSolver(Denoiser, Generic[State, Weights]):
         setup = self.setup(observation)
         return self.iterate(setup, lambda k, _: self.schedule(setup, k), self.iterations, tol=self.tol, record=record)
 
-    def _restore(self, observation: Observation) -> Tensor:
-        return self._solve(observation, record=False)[0]
-
-    def _decompose(self, observation: Observation) -> Decomposition:
-        return split_noise(observation, *self._solve(observation, record=True))
-
 
 def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
     """Split a nuclear-norm weight into one for the cube and, if it differs between bands, each band's share.
@@ -256,18 +250,6 @@ def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
         return weight, None
     level = weight.mean(1, keepdim=True)
     return level, (weight + 1e-12) / (level + 1e-12)
-
-
-def split_noise(observation: Observation, clean: Tensor, changes: list[Tensor]) -> Decomposition:
-    """Call sparse what was removed beyond three standard deviations of its band.
-
-    The solvers' own variable S will not do: at good weights it takes up most of the Gaussian noise as well.
-    """
-    removed = observation.removed(clean)
-    usable = None if observation.valid is None else observation.valid.flatten(-2)
-    magnitude = removed.detach().abs()
-    sparse = removed * (magnitude > _SPARSE_SIGMAS * robust_scale(magnitude.flatten(-2), usable)[..., None])
-    return Decomposition(clean, sparse, removed - sparse, len(changes), torch.stack(changes, -1))
 
 
 @functools.cache

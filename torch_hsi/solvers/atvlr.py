@@ -10,9 +10,8 @@ from ..ops.fourier import solve_3d
 from ..ops.shrinkage import soft_split
 from .admm import ADMMSolver, Default, Problem, Start, Weight
 
-
-# The paper's μ = 0.05 on its 145 x 145 scene
-_PAPER_SCHEDULE = {"penalty": Default(0.05 * 145, -1.0, -0.5), "penalty_growth": Default(1.2)}
+# The paper's λs, and its μ = 0.05 on 145 x 145 pixels
+_PAPER_DEFAULTS = {"sparse_weight": Default(10.0, 0.2, -0.5), "penalty": Default(0.05 * 145, -1.0, -0.5), "penalty_growth": Default(1.2)}
 
 
 class Weights(NamedTuple):
@@ -40,8 +39,8 @@ class ATVLR(ADMMSolver[State, Weights]):
 
     A weight may be a number, a tensor or an ``nn.Parameter``. ``None`` derives it from the noise and the image size.
 
-    The result depends on how μ grows, and the quick default schedule suits the default weights only. So if
-    ``tv_weight`` is given, the schedule defaults to the paper's, with 35 iterations in place of 25.
+    The result depends on how μ grows, and the defaults are tuned as a set. So if ``tv_weight`` is given, λs and the
+    schedule default to the paper's, with 35 iterations in place of 25.
 
     Args:
         rank: r.
@@ -52,7 +51,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         penalty_growth: γ, by which μ is multiplied after each iteration (1.2 in the paper).
         iterations: k_max.
         tol: Stop once the estimate changes by less than this fraction.
-        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         compile: Fuse the step with ``torch.compile``.
 
     >>> ATVLR(rank=3, iterations=5)(torch.rand(2, 8, 16, 16)).shape
@@ -99,7 +98,7 @@ class ATVLR(ADMMSolver[State, Weights]):
             compile=compile,
         )
         if tv_weight is not None:
-            vars(self)["defaults"] = self.defaults | _PAPER_SCHEDULE
+            vars(self)["defaults"] = self.defaults | _PAPER_DEFAULTS
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
         zero = torch.zeros_like(start)

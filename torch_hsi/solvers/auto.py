@@ -81,8 +81,9 @@ class AutoDenoiser(Denoiser):
         changes: list[Tensor] = []
         spectral_rounds = max(self.iterations - 2, 0)
         for index in range(spectral_rounds):
-            settled = self.tol is not None and index > _ROBUST_ROUNDS and not model.clean.is_meta
-            last = index == spectral_rounds - 1 or (settled and bool(changes[-1] < self.tol))
+            last = index == spectral_rounds - 1
+            if self.tol is not None and index > _ROBUST_ROUNDS and not model.clean.is_meta:
+                last |= bool(changes[-1] < self.tol)
             model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=last or index == _ROBUST_ROUNDS)
             # A few bands cannot check each other, so there the image has to.
             changes.append(model.refit_scene("factorise" if model.has_few_bands else "spectral"))

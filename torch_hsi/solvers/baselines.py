@@ -22,7 +22,11 @@ class LRTV(ATVLR):
 
     dropped = ("spectral_weight",)
     axes = (HEIGHT, WIDTH)
-    defaults: ClassVar = ATVLR.defaults | {"spectral_weight": Default(0.0)}
+    defaults: ClassVar = ATVLR.defaults | {
+        "spectral_weight": Default(0.0),
+        "tv_weight": Default(0.6, 0.5, -0.5),
+        "sparse_weight": Default(4.0, 0.0, -0.5, -0.3),
+    }
 
     def solve(self, rhs: Tensor) -> Tensor:
         return solve_spatial(rhs)
@@ -32,7 +36,11 @@ class TV3D(ATVLR):
     """3DTV: :class:`ATVLR` without the nuclear norm and the rank cap."""
 
     dropped = ("rank",)
-    defaults: ClassVar = ATVLR.defaults | {}
+    defaults: ClassVar = ATVLR.defaults | {
+        "tv_weight": Default(1.5, 0.5, -0.5),
+        "spectral_weight": Default(5.0, 0.0),
+        "penalty": Default(20.0, -1.0, -0.5),
+    }
 
     def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
         return cube
@@ -49,8 +57,8 @@ class LRRSDS(SDTVLA):
 class SSTV(GLSSTV):
     """Spatial-spectral total variation: :class:`GLSSTV` without the low-rank term."""
 
-    dropped = ("rank", "patch_size", "stride", "group_size", "search_radius")
-    defaults: ClassVar = GLSSTV.defaults | {}
+    dropped: tuple[str, ...] = ("rank", "patch_size", "stride", "group_size", "search_radius")
+    defaults: ClassVar = GLSSTV.defaults | {"tv_weight": Default(6.0, 0.5, -0.5)}
 
     def layout(self, observation: Observation, guide: Tensor) -> Any:
         return None
@@ -63,7 +71,7 @@ class LSSTV(SSTV):
     """:class:`SSTV` with one nuclear norm and rank cap over the whole cube."""
 
     dropped = ("patch_size", "stride", "group_size", "search_radius")
-    defaults: ClassVar = GLSSTV.defaults | {"low_rank_weight": Default(1.0)}
+    defaults: ClassVar = GLSSTV.defaults | {}
 
     def size(self, bands: int, height: int, width: int) -> float:
         return height * width

@@ -59,7 +59,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         search_radius: How far, in pixels, to look for similar patches. The paper looks everywhere.
         iterations: maxiter.
         tol: Stop once the estimate changes by less than this fraction.
-        start: ``"warm"`` starts from a spectral median and matches patches on it, ``"zero"`` does as the paper.
+        start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         compile: Fuse the step with ``torch.compile``.
     """
 

@@ -77,7 +77,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
             from which to learn its spectra; ``patch_size`` transforms whole rows.
         iterations: The number of iterations.
         tol: Stop once the estimate changes by less than this fraction.
-        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         compile: Fuse the step with ``torch.compile``.
     """
 
@@ -85,13 +85,13 @@ class LLxRGTV(ADMMSolver[State, Weights]):
     per_band = ("sparse_weight", "tv_weight", "low_rank_weight", "gaussian_weight")
     defaults: ClassVar = {
         "sparse_weight": Default(0.39, -0.72, -0.5, -0.84),
-        "tv_weight": Default(0.019, -0.31, -0.5),
+        "tv_weight": Default(0.02, -0.31, -0.5),
         "spectral_weight": Default(5.1, 0.14),
         "gaussian_weight": Default(133.0, 0.69, -0.5),
         "gamma": Default(0.34, -0.47),
         "low_rank_weight": Default(1.0),
-        "penalty": Default(0.12, -1.38, -0.5),
-        "penalty_growth": Default(1.34),
+        "penalty": Default(0.21, -1.38, -0.5),
+        "penalty_growth": Default(1.29),
     }
 
     def __init__(
@@ -111,7 +111,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         fft_length: int = 4,
         iterations: int = 25,
         tol: float | None = None,
-        start: Start = "warm",
+        start: Start = "subspace",
         compile: bool = False,
     ) -> None:
         super().__init__(
@@ -166,7 +166,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         merged = patches.extract(start)
         sparse = patches.extract(problem.first_sparse(start, weights.sparse_weight / mu, self.start))
         _, values = self.low_rank(problem, merged, torch.zeros_like(mu))
-        scales = (1, 1, weights.spectral_weight)
+        scales: tuple[Tensor | int, ...] = (1, 1, weights.spectral_weight)
         gradients = tuple(scale * difference(start, axis) for axis, scale in zip(AXES, scales, strict=True))
         zero, none = torch.zeros_like(start), torch.zeros_like(merged)
         return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, values, mu)

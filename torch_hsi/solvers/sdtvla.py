@@ -48,7 +48,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         relaxation: S is fitted to X carried on by this many of its last steps (1 in the paper, and below 2).
         iterations: k_max.
         tol: Stop once the estimate changes by less than this fraction.
-        start: ``"warm"`` starts from a spectral median, ``"zero"`` as the paper does.
+        start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         compile: Fuse the step with ``torch.compile``.
     """
 
