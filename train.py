@@ -7,7 +7,11 @@ from unrolled.training import UnrolledTraining
 
 
 def main() -> None:
-    LightningCLI(UnrolledTraining, CubeData, auto_configure_optimizers=False, save_config_kwargs={"overwrite": True})
+    try:
+        options = {"overwrite": True}  # a resumed run writes its config again
+        LightningCLI(UnrolledTraining, CubeData, auto_configure_optimizers=False, save_config_kwargs=options)
+    except UnicodeDecodeError as error:
+        raise SystemExit(f"a config file is not UTF-8 ({error}); save it in that encoding") from None
 
 
 if __name__ == "__main__":

@@ -166,6 +166,13 @@ def test_masked_values_are_inpainted(name):
     assert (result - clean)[~mask].square().mean().sqrt() < 0.03
 
 
+@pytest.mark.parametrize("name", PAPERS_ADMM)
+def test_masking_dead_lines_lessens_their_bias(name):
+    noisy, clean = noisy_scene(40, 32, 32, torch_hsi.noise.Gaussian(0.1))
+    noisy[10:30, :, [3, 9, 10, 20, 27]] = 0
+    assert psnr(METHODS[name](mask_dead_lines=True)(noisy), clean) > psnr(METHODS[name]()(noisy), clean) + 1
+
+
 def test_decomposition_adds_up(module):
     noisy = torch.stack([small_cube(), small_cube(seed=1)])
     parts = module.decompose(noisy)

@@ -70,9 +70,13 @@ def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
     return found & valid
 
 
+def without_dead_lines(batch: Tensor, valid: Tensor | None) -> Tensor:
+    """``valid`` less the dead lines, for a batch of cubes."""
+    valid = torch.ones_like(batch, dtype=torch.bool) if valid is None else valid
+    return valid & ~dead_lines(batch, valid, HEIGHT) & ~dead_lines(batch, valid, WIDTH)
+
+
 def without_defects(batch: Tensor, valid: Tensor | None) -> Tensor:
-    """``valid`` less the dead lines and repeated values, for a batch of cubes."""
-    bands = batch.detach().flatten(0, 1)
-    usable = torch.ones_like(bands, dtype=torch.bool) if valid is None else valid.flatten(0, 1)
-    usable = usable & ~dead_lines(bands, usable, HEIGHT) & ~dead_lines(bands, usable, WIDTH)
-    return (usable & ~repeated_values(bands, usable, pixels=1000)).view_as(batch)
+    """``valid`` less the dead lines and the repeated values, for a batch of cubes."""
+    usable = without_dead_lines(batch, valid)
+    return usable & ~repeated_values(batch.detach().flatten(0, 1), usable.flatten(0, 1), pixels=1000).view_as(batch)

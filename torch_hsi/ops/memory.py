@@ -48,3 +48,9 @@ def reuse_freed_memory(cube: Tensor) -> Iterator[None]:
                 for setting, value in _USUAL.items():
                     _libc.mallopt(setting, value)
                 _libc.malloc_trim(0)
+
+
+def release_idle_memory() -> None:
+    """Give back kept blocks. Now and then one becomes too fragmented to reuse, which in a long loop would add up."""
+    if _libc is not None and _users:
+        _libc.malloc_trim(0)

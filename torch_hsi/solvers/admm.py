@@ -14,8 +14,10 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .. import progress
-from ..checks import check_choice, check_count, check_number
+from ..checks import check_choice, check_count, check_flag, check_number
+from ..ops.defects import without_dead_lines
 from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
+from ..ops.memory import release_idle_memory
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
 from .denoiser import Observation, relative_change
@@ -27,6 +29,7 @@ Start = Literal["warm", "subspace", "zero"]
 
 _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
+_RELEASE_INTERVAL = 25
 _BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
 _POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
 
@@ -116,14 +119,23 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     """The default rank is ``a k + b``, where ``k`` is the dimension of the whitened signal subspace."""
 
     def __init__(
-        self, *, rank: int | None, iterations: int, tol: float | None, start: Start, compile: bool, **weights: Weight
+        self,
+        *,
+        rank: int | None,
+        iterations: int,
+        tol: float | None,
+        start: Start,
+        compile: bool,
+        mask_dead_lines: bool = False,
+        **weights: Weight,
     ) -> None:
         super().__init__()
         self.rank = None if rank is None else check_count("rank", rank)
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
         self.start = check_choice("start", start, get_args(Start))
-        self.fused = bool(compile)  # nn.Module has a method called compile
+        self.mask_dead_lines = check_flag("mask_dead_lines", mask_dead_lines)
+        self.fused = check_flag("compile", compile)  # nn.Module has a method called compile
         for name, weight in weights.items():
             self._set_weight(name, weight)
 
@@ -160,6 +172,8 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
 
     def setup(self, observation: Observation) -> Setup:
         """Estimate what the defaults depend on, and make the first estimate."""
+        if self.mask_dead_lines:
+            observation = observation._replace(valid=without_dead_lines(observation.noisy, observation.valid))
         noisy, valid = observation.noisy, observation.valid
         fit = fit_noise(noisy, valid, QUICK_SAMPLE)
         sigma = fit.sigma if observation.sigma is None else observation.sigma
@@ -223,6 +237,8 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
                 state = checkpoint(step, self, setup.problem, state, weights, use_reentrant=False)
             else:
                 state = step(self, setup.problem, state, weights)
+            if iteration and iteration % _RELEASE_INTERVAL == 0:
+                release_idle_memory()
             progress.report((iteration + 1) / iterations)
             if record or tol is not None:
                 changes.append(relative_change(state.clean, clean) * running)

@@ -11,7 +11,11 @@ from ..ops.shrinkage import soft_split
 from .admm import ADMMSolver, Default, Problem, Start, Weight
 
 # The paper's λs, and its μ = 0.05 on 145 x 145 pixels
-_PAPER_DEFAULTS = {"sparse_weight": Default(10.0, 0.2, -0.5), "penalty": Default(0.05 * 145, -1.0, -0.5), "penalty_growth": Default(1.2)}
+_PAPER_DEFAULTS = {
+    "sparse_weight": Default(10.0, 0.2, -0.5),
+    "penalty": Default(0.05 * 145, -1.0, -0.5),
+    "penalty_growth": Default(1.2),
+}
 
 
 class Weights(NamedTuple):
@@ -52,6 +56,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         iterations: k_max.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
+        mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
 
     >>> ATVLR(rank=3, iterations=5)(torch.rand(2, 8, 16, 16)).shape
@@ -83,6 +88,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         iterations: int | None = None,
         tol: float | None = None,
         start: Start = "warm",
+        mask_dead_lines: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__(
@@ -95,9 +101,10 @@ class ATVLR(ADMMSolver[State, Weights]):
             iterations=(25 if tv_weight is None else 35) if iterations is None else iterations,
             tol=tol,
             start=start,
+            mask_dead_lines=mask_dead_lines,
             compile=compile,
         )
-        if tv_weight is not None:
+        if tv_weight is not None and not self.dropped:
             vars(self)["defaults"] = self.defaults | _PAPER_DEFAULTS
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:

@@ -23,9 +23,10 @@ class LRTV(ATVLR):
     dropped = ("spectral_weight",)
     axes = (HEIGHT, WIDTH)
     defaults: ClassVar = ATVLR.defaults | {
+        "sparse_weight": Default(4.2, 0.0, -0.5, -1.8),
+        "tv_weight": Default(0.33, 0.45, -0.5),
         "spectral_weight": Default(0.0),
-        "tv_weight": Default(0.6, 0.5, -0.5),
-        "sparse_weight": Default(4.0, 0.0, -0.5, -0.3),
+        "penalty": Default(45.0, -1.1, -0.5),
     }
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -37,9 +38,10 @@ class TV3D(ATVLR):
 
     dropped = ("rank",)
     defaults: ClassVar = ATVLR.defaults | {
-        "tv_weight": Default(1.5, 0.5, -0.5),
-        "spectral_weight": Default(5.0, 0.0),
-        "penalty": Default(20.0, -1.0, -0.5),
+        "sparse_weight": Default(12.6, 0.08, -0.5, -0.84),
+        "tv_weight": Default(1.3, 0.7, -0.5),
+        "spectral_weight": Default(35.0),
+        "penalty": Default(10.5, -1.9, -0.5),
     }
 
     def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
@@ -51,14 +53,24 @@ class LRRSDS(SDTVLA):
 
     dropped = ("tv_weight",)
     axes = ()
-    defaults: ClassVar = SDTVLA.defaults | {"tv_weight": Default(0.0)}
+    defaults: ClassVar = SDTVLA.defaults | {
+        "sparse_weight": Default(0.0074, 0.37, 0.0, -1.8),
+        "low_rank_weight": Default(0.032, 1.05, 0.5),
+        "tv_weight": Default(0.0),
+        "penalty": Default(0.42, 0.78),
+    }
 
 
 class SSTV(GLSSTV):
     """Spatial-spectral total variation: :class:`GLSSTV` without the low-rank term."""
 
     dropped: tuple[str, ...] = ("rank", "patch_size", "stride", "group_size", "search_radius")
-    defaults: ClassVar = GLSSTV.defaults | {"tv_weight": Default(6.0, 0.5, -0.5)}
+    defaults: ClassVar = GLSSTV.defaults | {
+        "sparse_weight": Default(2.6, 0.0, -0.5, -1.65),
+        "tv_weight": Default(11.4, 0.48, -0.5),
+        "gaussian_weight": Default(276.0, -0.9, -0.5),
+        "penalty": Default(15.0, -1.47, -0.5),
+    }
 
     def layout(self, observation: Observation, guide: Tensor) -> Any:
         return None
@@ -71,7 +83,12 @@ class LSSTV(SSTV):
     """:class:`SSTV` with one nuclear norm and rank cap over the whole cube."""
 
     dropped = ("patch_size", "stride", "group_size", "search_radius")
-    defaults: ClassVar = GLSSTV.defaults | {}
+    defaults: ClassVar = GLSSTV.defaults | {
+        "sparse_weight": Default(6.3, -0.2, -0.5, -1.6),
+        "tv_weight": Default(5.3, 0.3, -0.5),
+        "gaussian_weight": Default(770.0, -0.96, -0.5),
+        "penalty": Default(18.5, -0.73, -0.5),
+    }
 
     def size(self, bands: int, height: int, width: int) -> float:
         return height * width
@@ -85,10 +102,11 @@ class LLRSSTV(LLxRGTV):
 
     dropped = ("gamma", "fft_axis", "fft_length")
     defaults: ClassVar = LLxRGTV.defaults | {
-        "sparse_weight": Default(4.0, 0.0, -0.5, -1.0),
-        "tv_weight": Default(0.3, 0.3, -0.5),
-        "gaussian_weight": Default(1000.0, 0.0, -0.5),
-        "penalty": Default(4.0, -1.0, -0.5),
+        "sparse_weight": Default(7.0, 0.0, -0.5, -1.8),
+        "tv_weight": Default(0.24, 0.19, -0.5),
+        "spectral_weight": Default(5.7, 0.37),
+        "gaussian_weight": Default(5700.0, -0.16, -0.5),
+        "penalty": Default(0.64, -1.23, -0.5),
     }
     rank_rule = (0.5, 1.0)
 

@@ -103,7 +103,7 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
 class Denoiser(nn.Module):
     """Base class of every method."""
 
-    cubes_in_memory: float = 30
+    cubes_in_memory: float = 44
     """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
 
     tracks_local_noise = False

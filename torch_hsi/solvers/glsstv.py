@@ -60,6 +60,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         iterations: maxiter.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
+        mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
     """
 
@@ -92,6 +93,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         iterations: int = 25,
         tol: float | None = None,
         start: Start = "warm",
+        mask_dead_lines: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__(
@@ -105,6 +107,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
             iterations=iterations,
             tol=tol,
             start=start,
+            mask_dead_lines=mask_dead_lines,
             compile=compile,
         )
         self.patch_size = check_count("patch_size", patch_size)

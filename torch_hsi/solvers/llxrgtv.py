@@ -78,6 +78,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         iterations: The number of iterations.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
+        mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
     """
 
@@ -112,6 +113,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         iterations: int = 25,
         tol: float | None = None,
         start: Start = "subspace",
+        mask_dead_lines: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__(
@@ -126,12 +128,17 @@ class LLxRGTV(ADMMSolver[State, Weights]):
             iterations=iterations,
             tol=tol,
             start=start,
+            mask_dead_lines=mask_dead_lines,
             compile=compile,
         )
         self.patch_size = check_count("patch_size", patch_size)
         self.stride = check_count("stride", stride)
         self.fft_axis = check_choice("fft_axis", fft_axis, ("spatial", "spectral"))
         self.fft_length = check_count("fft_length", fft_length)
+
+    @property
+    def cubes_in_memory(self) -> float:  # type: ignore[override]
+        return 28 + 28 * max(self.patch_size / self.stride, 1) ** 2
 
     def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
         """∇φ at the last iterate's singular values."""

@@ -49,6 +49,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         iterations: k_max.
         tol: Stop once the estimate changes by less than this fraction.
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
+        mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
     """
 
@@ -78,6 +79,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         iterations: int = 25,
         tol: float | None = None,
         start: Start = "warm",
+        mask_dead_lines: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__(
@@ -91,6 +93,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
             iterations=iterations,
             tol=tol,
             start=start,
+            mask_dead_lines=mask_dead_lines,
             compile=compile,
         )
 
