@@ -22,4 +22,4 @@ for _ in range(30):
     optimizer.step()
     losses.append(loss.item())
 
-print(f"loss {losses[0]:.2f} -> {losses[-1]:.2f}, tv_weight 0.300 -> {denoiser.tv_weight:.3f}")
+print(f"loss {losses[0]:.2f} -> {losses[-1]:.2f}, tv_weight 0.300 -> {denoiser.tv_weight.item():.3f}")

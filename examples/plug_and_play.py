@@ -1,4 +1,4 @@
-"""A solver as deepinv's plug-and-play prior, restoring a cube of which half the values are missing."""
+"""A solver as deepinv's plug-and-play prior, restoring a cube of which a quarter of the values are missing."""
 
 import deepinv
 import torch
@@ -9,7 +9,7 @@ from torch_hsi.metrics import mpsnr
 torch.manual_seed(0)
 clean = torch_hsi.synthetic_scene(bands=32, height=32, width=32)[None]
 physics = deepinv.physics.Inpainting(
-    clean.shape[1:], mask=0.5, pixelwise=False, noise_model=deepinv.physics.GaussianNoise(0.02)
+    clean.shape[1:], mask=0.75, pixelwise=False, noise_model=deepinv.physics.GaussianNoise(0.02)
 )
 measured = physics(clean)
 

@@ -105,7 +105,7 @@ def test_tiled_is_close_to_untiled(method):
 
 @SMALL_TILES
 def test_dask_stays_lazy_and_equals_the_local_result():
-    cube = np.moveaxis(noisy_scene(18, 100, 70)[0].numpy(), 0, -1)
+    cube = np.moveaxis(noisy_scene(18, 130, 110)[0].numpy(), 0, -1)
     cube[:9] = -1
     computed = []
 

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-OVERLAP, SMALLEST_TILE = 16, 64
+OVERLAP, SMALLEST_TILE = 16, 96
 Index = tuple[int, int]
 Window = tuple[slice, slice]
 # Which earlier tile gives a cell each piece

@@ -17,6 +17,7 @@ from .. import progress
 from ..checks import check_choice, check_count, check_flag, check_number
 from ..ops.defects import without_dead_lines
 from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
+from ..ops.filters import fill_missing
 from ..ops.memory import release_idle_memory
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
@@ -173,7 +174,8 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     def setup(self, observation: Observation) -> Setup:
         """Estimate what the defaults depend on, and make the first estimate."""
         if self.mask_dead_lines:
-            observation = observation._replace(valid=without_dead_lines(observation.noisy, observation.valid))
+            alive = without_dead_lines(observation.noisy, observation.valid)
+            observation = Observation(fill_missing(observation.noisy, alive), observation.sigma, alive)
         noisy, valid = observation.noisy, observation.valid
         fit = fit_noise(noisy, valid, QUICK_SAMPLE)
         sigma = fit.sigma if observation.sigma is None else observation.sigma

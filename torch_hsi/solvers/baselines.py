@@ -108,7 +108,7 @@ class LLRSSTV(LLxRGTV):
         "gaussian_weight": Default(5700.0, -0.16, -0.5),
         "penalty": Default(0.64, -1.23, -0.5),
     }
-    rank_rule = (0.5, 1.0)
+    rank_rule = (0.8, 0.5)
 
     def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
         return torch.ones_like(gamma)

@@ -41,7 +41,7 @@ def subspace_start(noisy: Tensor, valid: Tensor | None, fit: NoiseFit) -> Tensor
         # Quiet bands get their full weight only once their outliers are known.
         scale = whitening_scale(fit.sigma + softening * fit.sigma.mean(-1, keepdim=True))[..., None]
         spectrum = Spectrum.of_gram(gram_matrix(centred / scale))
-        noise = (fit.sigma[..., None] / scale).square().mean(-2)
+        noise = (whitening_scale(fit.sigma)[..., None] / scale).square().mean(-2)
         operator, _ = wiener_operator(spectrum, fit.pixels * noise, _EDGE_MARGIN * noise_edge(bands, fit.pixels))
         basis = spectrum.basis(min(bands, LARGEST_RANK)).to(noisy.dtype)
         gain = basis.mT @ operator.to(noisy.dtype)
