@@ -104,7 +104,8 @@ def test_tiled_is_close_to_untiled(method):
 
 
 @SMALL_TILES
-def test_dask_stays_lazy_and_equals_the_local_result():
+@pytest.mark.parametrize("method", [QUICK, "auto"])
+def test_dask_stays_lazy_and_equals_the_local_result(method):
     cube = np.moveaxis(noisy_scene(18, 130, 110)[0].numpy(), 0, -1)
     cube[:9] = -1
     computed = []
@@ -114,7 +115,7 @@ def test_dask_stays_lazy_and_equals_the_local_result():
         return block
 
     source = dask.array.from_array(cube, (33, 50, 7)).map_blocks(note, meta=cube[:0, :0, :0])
-    options = {"band_axis": -1, "method": QUICK, "nodata": -1, "max_memory": "1MB"}
+    options = {"band_axis": -1, "method": method, "nodata": -1, "max_memory": "1MB"}
     lazy = denoise(source, **options)
     assert isinstance(lazy, dask.array.Array) and lazy.npartitions > 1 and not computed
     np.testing.assert_allclose(lazy.compute(), denoise(cube, **options), atol=1e-5)

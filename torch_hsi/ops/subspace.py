@@ -1,12 +1,14 @@
 """The signal subspace of one whitened cube, and filtering inside it."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .collaborative import collaborative_filter
 from .estimation import noise_edge
-from .spectrum import Spectrum, gram_matrix
+from .spectrum import Spectrum, gram_matrix, widened
 from .stripes import line_contrast, stripe_directions
 
 LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8
@@ -30,13 +32,24 @@ def wiener_operator(
     return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
 
 
+class Statistics(NamedTuple):
+    """What tiles of a scene know about its spectra. Those of several tiles add up."""
+
+    grams: Tensor
+    """``(2, bands, bands)``: of the pixels and of their pooled means, not whitened, with the noise taken out."""
+    pixels: Tensor
+
+
 class SignalSubspace:
     """The principal components of ``whitened`` ``(bands, height, width)`` that stand out of noise of ``power``.
 
-    Only the pixels marked ``present`` count. ``rank`` fixes the number of components.
+    Only the pixels marked ``present`` count. ``rank`` fixes the number of components. ``others`` are the
+    whitened statistics of the scene's other tiles, which make the components as precise as for the whole scene.
     """
 
-    def __init__(self, whitened: Tensor, present: Tensor, power: Tensor, rank: int | None) -> None:
+    def __init__(
+        self, whitened: Tensor, present: Tensor, power: Tensor, rank: int | None, others: Statistics | None = None
+    ) -> None:
         self.pixels = present.sum().clamp_min(1).to(whitened.dtype)
         self.mean = (whitened * present).sum((-2, -1), keepdim=True) / self.pixels
         self.centred, self.power, self.fixed_rank = whitened - self.mean, power, rank
@@ -46,7 +59,9 @@ class SignalSubspace:
             evidence = evidence - line_contrast(self.centred, along)
         self.evidence = evidence * present
 
-        self.spectrum = Spectrum.of_gram(gram_matrix(self.evidence.flatten(1)))
+        self.others, self.white_power = others, power
+        self.pixels = self.pixels if others is None else self.pixels + others.pixels.to(self.pixels)
+        self.spectrum = Spectrum.of_gram(gram_matrix(self.evidence.flatten(1)) + self._others_gram(pooled=False))
         edge = noise_edge(len(whitened), self.pixels)
         # Noise that is correlated between bands lifts many components at once, the scene's among them.
         self.excess = torch.ones_like(power)
@@ -56,6 +71,28 @@ class SignalSubspace:
             self.power = power = power * self.excess
         wiener, self.significant = wiener_operator(self.spectrum, self.pixels * power, 1 if rank else edge, rank)
         self.wiener = wiener.to(whitened.dtype)
+
+    def _others_gram(self, pooled: bool) -> Tensor | int:
+        """With this tile's noise put back, so that it can be added to this tile's own."""
+        if self.others is None:
+            return 0
+        noise = self.white_power * self.others.pixels / (_POOLED_SIDE**2 if pooled else 1)
+        return self.others.grams[int(pooled)] + torch.diag(noise.expand(len(self.centred)))
+
+    def _pooled(self) -> Tensor:
+        """Averaging neighbours lifts faint but smooth components out of the noise, which keeps unit size."""
+        height, width = self.evidence.shape[1:]
+        if min(height, width) < _POOLED_SIDE:
+            return self.evidence.flatten(1)[:, :0]
+        return avg_pool2d(self.evidence, _POOLED_SIDE).flatten(1) * _POOLED_SIDE
+
+    def statistics(self, scale: Tensor) -> Statistics:
+        """This cube's own, given the ``scale`` ``(bands,)`` that it was whitened by."""
+        grams = [widened(gram_matrix(part)) for part in (self.evidence.flatten(1), self._pooled())]
+        rest = torch.eye(len(scale)).to(grams[0]) - self.wiener
+        noise = [((rest @ gram) * rest).sum(1) / rest.diagonal().clamp_min(0.1) for gram in grams]
+        signal = torch.stack([gram - torch.diag(part) for gram, part in zip(grams, noise, strict=True)])
+        return Statistics(signal * torch.outer(scale, scale), self.pixels)
 
     def filter_spectra(self) -> Tensor:
         """The best linear estimate of each pixel from its own spectrum."""
@@ -67,9 +104,13 @@ class SignalSubspace:
         basis = self.spectrum.basis(rank).to(self.centred.dtype)
         if self.fixed_rank or min(height, width) < 2 * _POOLED_SIDE:
             return basis
-        # Averaging neighbours lifts faint but smooth components out of the noise.
-        pooled = avg_pool2d(self.evidence, _POOLED_SIDE).flatten(1) * _POOLED_SIDE
-        faint = Spectrum.of_gram(gram_matrix(pooled - basis @ (basis.T @ pooled)))
+        pooled = self._pooled()
+        gram = gram_matrix(pooled - basis @ (basis.T @ pooled))
+        if isinstance(more := self._others_gram(pooled=True), Tensor):
+            known = self.spectrum.vectors[:, :rank].to(more)
+            outside = torch.eye(bands).to(more) - known @ known.T
+            gram = gram + outside @ more @ outside
+        faint = Spectrum.of_gram(gram)
         blocks = self.pixels / _POOLED_SIDE**2
         edge = torch.maximum(blocks * self.power * noise_edge(bands, blocks), 1e-5 * faint.values[0].square())
         extra = _count(faint.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)

@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from torch import nn
 
 from .. import progress
-from .job import Pieces, TileJob
+from .job import TileJob, Work, studied_tiles
 from .tiles import Index, Tiling, blend, sources
 from .units import Survey, Units, result_dtype
 
@@ -20,6 +21,10 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 def _finished_cell(units: Units, raw: np.ndarray, *parts: np.ndarray) -> np.ndarray:
     return units.restored(blend(*parts), raw)
+
+
+def _with_studies(job: TileJob, studies: list[Any]) -> TileJob:
+    return replace(job, studies=dict(zip(studied_tiles(job.module, job.tiling), studies, strict=True)))
 
 
 def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.device, nodata: float | None) -> Any:
@@ -38,7 +43,9 @@ def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.d
     ]
     units = delayed(Units.of)(surveys, nodata)
     job = delayed(TileJob)(delayed(module, traverse=False), units, delayed(tiling, traverse=False), device)
-    pieces = {at: delayed(TileJob.__call__)(job, at, cube[:, *tiling.tile(at)]) for at in tiling.indices}
+    studies = {at: delayed(TileJob.study)(job, at, cube[:, *tiling.tile(at)]) for at in studied_tiles(module, tiling)}
+    job = delayed(_with_studies)(job, list(studies.values()))
+    pieces = {at: delayed(TileJob.denoise)(job, at, cube[:, *tiling.tile(at)]) for at in tiling.indices}
     blocks: list[list[Any]] = [[] for _ in chunks[1]]
     for at in tiling.indices:
         cell = delayed(_finished_cell)(units, cells[at], *(pieces[tile][key] for tile, key in sources(at)))
@@ -61,7 +68,7 @@ def connect(address: str) -> Iterator[Any]:
         yield client
 
 
-def run_on_cluster(client: Any, job: TileJob, tiles: Iterable[tuple[Index, np.ndarray]]) -> Iterator[Pieces]:
+def run_on_cluster(client: Any, work: Work, tiles: Iterable[tuple[Index, np.ndarray]], count: int) -> Iterator[Any]:
     """Results in order, with two tiles a worker in flight.
 
     A tile travels inside its task. So workers need no access to the file, and the scheduler can repeat a lost task.
@@ -75,24 +82,24 @@ def run_on_cluster(client: Any, job: TileJob, tiles: Iterable[tuple[Index, np.nd
             raise ConnectionError("the Dask cluster has no workers; start one with 'dask worker ADDRESS'") from None
         return len(client.nthreads())
 
-    def next_result() -> Pieces:
+    def next_result() -> Any:
         number, future = running.popleft()
         while True:
             try:
-                pieces = future.result(timeout=5)
+                result = future.result(timeout=5)
             except TimeoutError:
                 wait_for_worker()
             except KilledWorker:
                 raise MemoryError("one tile killed several Dask workers; lower --max-memory") from None
             else:
-                progress.report((number + 1) / len(job.tiling.indices))
-                return pieces
+                progress.report((number + 1) / count)
+                return result
 
     running: deque[tuple[int, Any]] = deque()
     for number, (index, raw) in enumerate(tiles):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            running.append((number, client.submit(job, index, raw, pure=False)))
+            running.append((number, client.submit(work, index, raw, pure=False)))
         if len(running) >= 2 * wait_for_worker():
             yield next_result()
     while running:

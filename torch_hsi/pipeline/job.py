@@ -1,21 +1,27 @@
 """The work on one tile, which is the same in this process and on a Dask worker."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import progress
 from ..ops.filters import fill_missing
+from ..ops.subspace import Statistics
+from ..solvers.auto import AutoDenoiser
 from ..solvers.denoiser import Denoiser
 from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
 from .units import Survey, Units
 
 _SURVEYED_VALUES = 2**23
+_STUDIED_TILES = 12
 
 Pieces = dict[Index, np.ndarray]
+Work = Callable[[Index, np.ndarray], Any]
+Runner = Callable[[Work, Iterable[tuple[Index, np.ndarray]], int], Iterator[Any]]
 Read = Callable[[slice, slice], np.ndarray]
 
 
@@ -25,29 +31,52 @@ class TileJob:
     units: Units
     tiling: Tiling
     device: torch.device
+    studies: dict[Index, Statistics | None] = field(default_factory=dict)
 
-    def __call__(self, index: Index, raw: np.ndarray) -> Pieces:
+    def _tensors(self, scaled: np.ndarray, valid: np.ndarray) -> tuple[Tensor, Tensor | None]:
+        mask = None if valid.all() else torch.from_numpy(valid).to(self.device)
+        return torch.from_numpy(scaled).to(self.device), mask
+
+    @torch.no_grad()
+    def study(self, index: Index, raw: np.ndarray) -> Statistics | None:
+        scaled, valid = self.units.scaled(raw)
+        if not (isinstance(self.module, AutoDenoiser) and valid.any()):
+            return None
+        return Statistics(*(part.cpu() for part in self.module.study(*self._tensors(scaled, valid))))
+
+    @torch.no_grad()
+    def denoise(self, index: Index, raw: np.ndarray) -> Pieces:
         scaled, valid = self.units.scaled(raw)
         if valid.any():
-            with torch.no_grad():
-                scaled = self._denoise(torch.from_numpy(scaled).to(self.device), valid).float().cpu().numpy()
+            scaled = self._run_module(index, *self._tensors(scaled, valid)).float().cpu().numpy()
         return self.tiling.pieces(index, scaled)
 
-    def _denoise(self, noisy: torch.Tensor, valid: np.ndarray) -> torch.Tensor:
+    def _run_module(self, index: Index, noisy: Tensor, mask: Tensor | None) -> Tensor:
         module = self.module.to(self.device)
-        mask = None if valid.all() else torch.from_numpy(valid).to(self.device)
-        if not isinstance(module, Denoiser):
-            # Any other module gets what networks expect: one batch, with no holes.
-            return module((noisy if mask is None else fill_missing(noisy, mask))[None])[0]
-        shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None and not module.tracks_local_noise
-        return module(noisy, torch.as_tensor(self.units.sigma) if shares_sigma else None, mask=mask)
+        if isinstance(module, AutoDenoiser):  # its noise follows the signal, so the scene's sigma would not do
+            others = [study for at, study in self.studies.items() if at != index and study is not None]
+            return (module.informed_by(others) if others else module)(noisy, mask=mask)
+        if isinstance(module, Denoiser):
+            shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
+            return module(noisy, torch.as_tensor(self.units.sigma) if shares_sigma else None, mask=mask)
+        # Any other module gets what networks expect: one batch, with no holes.
+        return module((noisy if mask is None else fill_missing(noisy, mask))[None])[0]
 
 
-def run_here(job: TileJob, tiles: Iterable[tuple[Index, np.ndarray]]) -> Iterator[Pieces]:
+def studied_tiles(module: nn.Module, tiling: Tiling) -> list[Index]:
+    """The tiles, spread over the scene, from which AutoDenoiser learns its spectra before any is denoised."""
+    indices = tiling.indices
+    if len(indices) == 1 or not isinstance(module, AutoDenoiser):
+        return []
+    count = min(len(indices), _STUDIED_TILES)
+    return [indices[(2 * number + 1) * len(indices) // (2 * count)] for number in range(count)]
+
+
+def run_here(work: Work, tiles: Iterable[tuple[Index, np.ndarray]], count: int) -> Iterator[Any]:
     for number, (index, raw) in enumerate(tiles):
-        with progress.part(number, len(job.tiling.indices)):
-            pieces = job(index, raw)
-        yield pieces
+        with progress.part(number, count):
+            result = work(index, raw)
+        yield result
 
 
 def scene_units(
@@ -61,14 +90,17 @@ def scene_units(
     return Units.of(surveys, nodata, good_bands)
 
 
-def stream(
-    read: Read,
-    job: TileJob,
-    run: Callable[[TileJob, Iterable[tuple[Index, np.ndarray]]], Iterator[Pieces]] = run_here,
-) -> Iterator[tuple[np.ndarray, int, int]]:
+def stream(read: Read, job: TileJob, run: Runner = run_here) -> Iterator[tuple[np.ndarray, int, int]]:
     """Yield each finished cell with its top and left. Between tiles, only the margins are kept."""
     tiling, waiting = job.tiling, {}
-    results = run(job, ((index, read(*tiling.tile(index))) for index in tiling.indices))
+
+    def run_on(work: Work, indices: list[Index]) -> Iterator[Any]:
+        return run(work, ((index, read(*tiling.tile(index))) for index in indices), len(indices))
+
+    studied = studied_tiles(job.module, tiling)
+    with progress.listen(lambda fraction: None):
+        job = replace(job, studies=dict(zip(studied, run_on(job.study, studied), strict=True)))
+    results = run_on(job.denoise, tiling.indices)
     for index, pieces in zip(tiling.indices, results, strict=True):
         waiting[index] = pieces
         rows, columns = tiling.cell(index)

@@ -1,6 +1,8 @@
 """AutoDenoiser: blind removal of mixed noise. docs/methods/auto.md explains each part."""
 
+import copy
 from dataclasses import dataclass, fields
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -15,9 +17,12 @@ from ..ops.estimation import FEW_BANDS, QUICK_SAMPLE, fit_noise, robust_scale, s
 from ..ops.filters import fill_missing, fill_pixels, median_of_five
 from ..ops.mixture import IMAGE, NoiseMixture, ValueBins
 from ..ops.stripes import likely_offsets, shared_offsets, stripe_directions
-from ..ops.subspace import SignalSubspace
-from .denoiser import Decomposition, Denoiser, Observation, relative_change
+from ..ops.subspace import SignalSubspace, Statistics
+from .denoiser import Decomposition, Denoiser, Observation, computing_on, relative_change
 
+Filter = Literal["spectral", "factorise", "wiener"]
+
+_LAST_ROUNDS: tuple[Filter, ...] = ("factorise", "wiener")
 _ROBUST_ROUNDS = 2
 _LARGEST_LEVERAGE = 0.9
 
@@ -60,13 +65,29 @@ class AutoDenoiser(Denoiser):
     """
 
     cubes_in_memory = 34
-    tracks_local_noise = True
+    others: Statistics | None = None
 
     def __init__(self, *, rank: int | None = None, iterations: int = 8, tol: float | None = None) -> None:
         super().__init__()
         self.rank = None if rank is None else check_count("rank", rank)
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
+
+    def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
+        """A quick look at one tile of a scene, for :meth:`informed_by`."""
+        with computing_on(tile):
+            model = _CubeModel(Observation.of(tile, None, mask)[0], self.rank, None)
+            for index in range(_ROBUST_ROUNDS + 3):
+                model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=index == _ROBUST_ROUNDS)
+                subspace = model.fit_subspace()
+                model.clean = subspace.filter_spectra() * model.scale
+            return subspace.statistics(model.scale.flatten())
+
+    def informed_by(self, studies: list[Statistics]) -> "AutoDenoiser":
+        """A copy that fits its subspace to these other tiles as well as to its input."""
+        informed = copy.copy(self)
+        informed.others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
+        return informed
 
     def _decompose(self, observation: Observation) -> Findings:
         # Each cube has its own rank, so cubes go one at a time.
@@ -77,7 +98,7 @@ class AutoDenoiser(Denoiser):
         return Findings(iterations=residuals.shape[1], residuals=residuals, **stacked)
 
     def _decompose_cube(self, observation: Observation) -> Findings:
-        model = _CubeModel(observation, self.rank)
+        model = _CubeModel(observation, self.rank, self.others)
         changes: list[Tensor] = []
         spectral_rounds = max(self.iterations - 2, 0)
         for index in range(spectral_rounds):
@@ -93,7 +114,7 @@ class AutoDenoiser(Denoiser):
             if last:
                 break
         model.inpaint_absent_pixels()
-        for kind in ("factorise", "wiener")[: self.iterations]:
+        for kind in _LAST_ROUNDS[: self.iterations]:
             model.refit_noise(robustly=len(changes) < _ROBUST_ROUNDS, rescue=False)
             changes.append(model.refit_scene(kind))
         return model.findings(torch.stack(changes))
@@ -102,7 +123,8 @@ class AutoDenoiser(Denoiser):
 class _CubeModel:
     """The current beliefs about one cube ``(bands, height, width)``."""
 
-    def __init__(self, observation: Observation, rank: int | None) -> None:
+    def __init__(self, observation: Observation, rank: int | None, others: Statistics | None) -> None:
+        self.others = others
         self.noisy = noisy = observation.noisy[0]
         self.fixed_rank, self.has_few_bands = rank, len(noisy) < FEW_BANDS
         self.valid = torch.ones_like(noisy, dtype=torch.bool) if observation.valid is None else observation.valid[0]
@@ -188,23 +210,30 @@ class _CubeModel:
             return self.known_variance
         return self.variance * (1 - self.leverage)
 
-    def refit_scene(self, kind: str) -> Tensor:
-        """Estimate the scene from the data, with outliers replaced by the last estimate. Returns the change."""
+    def fit_subspace(self, others: Statistics | None = None) -> SignalSubspace:
+        """To the data with outliers replaced by the last estimate. It also renews the whitening ``scale``."""
         pixels = self.present.sum().clamp_min(1)
         # Dividing by the share of inliers keeps the replaced values from holding the estimate back.
         share = (self.inlier.sum(IMAGE, keepdim=True) / pixels).clamp(0.6, 1)
         noise = self._noise_variance()
         variance = noise if self.has_few_bands else noise + self.variance * self.leverage
-        self.scale = variance.sqrt()
+        self.scale, self.whitened_noise = variance.sqrt(), (noise / (variance * share)).flatten()
         whitened = torch.addcmul(self.clean, self.inlier, self.residual / share) / self.scale
-        subspace = SignalSubspace(whitened, self.present, (1 / share).mean(), self.fixed_rank)
+        if others is not None:
+            scale = self.scale.flatten()
+            others = Statistics(others.grams.to(scale.device) / torch.outer(scale, scale), others.pixels.to(scale))
+        subspace = SignalSubspace(whitened, self.present, (1 / share).mean(), self.fixed_rank, others)
         self.leverage = subspace.wiener.diagonal()[:, None, None].clamp_max(_LARGEST_LEVERAGE)
+        return subspace
+
+    def refit_scene(self, kind: Filter) -> Tensor:
+        """Estimate the scene by that kind of filter, and return the relative change."""
+        subspace = self.fit_subspace(None if kind == "spectral" else self.others)
         if kind == "spectral":
             estimate = subspace.filter_spectra()
         else:
             pilot = self.clean / self.scale if kind == "wiener" else None
-            band_noise = (noise / (variance * share)).flatten()
-            estimate, self.rank = subspace.filter_images(band_noise, self.mixture.relative_variance, pilot)
+            estimate, self.rank = subspace.filter_images(self.whitened_noise, self.mixture.relative_variance, pilot)
         earlier, self.clean = self.clean, estimate * self.scale
         return relative_change(self.clean, earlier)
 

@@ -106,8 +106,6 @@ class Denoiser(nn.Module):
     cubes_in_memory: float = 44
     """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
 
-    tracks_local_noise = False
-    """Whether it models noise that varies with the signal, so that tiles are better off without the scene's sigma."""
     dropped: tuple[str, ...] = ()
     """Arguments of the parent class that mean nothing to a baseline, and are refused."""
 
