@@ -22,7 +22,7 @@ OTHER_NOISE = {
 
 def defaults(options):
     row = table("Case mixed", "Scene", "Method", "Defaults", "In sensor units", "After 75 iterations")
-    for name in (*REAL_SCENES, "vegetation"):
+    for name in REAL_SCENES:
         clean, raw = scene(options.data, name), raw_scene(options.data, name)
         low = raw.amin((1, 2), keepdim=True)
         span, noisy = raw.amax((1, 2), keepdim=True) - low, add_noise(clean, "mixed", seed=options.seed)

@@ -56,6 +56,6 @@ def coherent_part(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
         sample = score.flatten()[:: max(1, score.numel() // _SAMPLED_SCORES) | 1]
         score = score / (sample.median() / _MEDIAN_CHI_SQUARED).clamp_min(1)
         # Of the windows that hold a value, the ones that fit best speak for it.
-        vote = torch.relu(score - _SIGNIFICANT**2).clamp_max(1e6).square()
-        found = found + _window_sum(vote * mean, side, length) / (_window_sum(vote, side, length) + 100)
+        vote = torch.relu(score - _SIGNIFICANT**2).clamp_max(1e6) ** 3
+        found = found + _window_sum(vote * mean, side, length) / (_window_sum(vote, side, length) + 1000)
     return found

@@ -34,7 +34,7 @@ class NoiseFit(NamedTuple):
     """``(batch, 1)``: how many of those pixels hold data."""
 
 
-def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
+def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int, extra_rounds: int = 0) -> NoiseFit:
     """Regress each band on the others, as HySime does, a few times over with outliers replaced by their prediction.
 
     ``cube`` is ``(batch, bands, height, width)`` and finite; invalid values should hold a first guess.
@@ -58,7 +58,7 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int) -> NoiseFit:
     # A pixel that is far out in all bands is a bright target, not a wild value.
     typical = distance.clamp_max(_WILD_SIGMAS).mean(-2, keepdim=True)
     cleaned = torch.where(distance <= _WILD_SIGMAS * (typical / 1.5).clamp_min(1), observed, middle)
-    for cut in _CUTS:
+    for cut in _CUTS + _CUTS[-1:] * extra_rounds:
         centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
         predicted = cleaned - _innovation_filter(centred, same_block) @ centred
         residual = observed - predicted

@@ -12,7 +12,9 @@ from ..ops.defects import repeated_values
 from ..ops.estimation import FEW_BANDS, fit_noise
 
 _SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
+_EXTRA_ROUNDS = 5  # until replaced outliers no longer flatten the predictions
 _LARGEST_SCALED = 1e3
+_LEAST_ERROR = 0.03  # of the logarithm of a deviation
 _USUAL_CURVATURE = 0.01  # of the logarithm of the scale, from band to band
 # A band that holds little but noise is not stretched until that noise outweighs the other bands' signal.
 _LARGEST_SCALED_SIGMA = 1.0
@@ -130,12 +132,12 @@ def _fit_scales(
         return middle - spread * 0.6, spread * 1.5, None
     cube, usable = (torch.from_numpy(part)[None, :, None] for part in (standard.astype(np.float32), valid))
     usable = usable & ~repeated_values(cube[0], usable[0])
-    fit = fit_noise(cube, usable, _SAMPLED_PIXELS)
+    fit = fit_noise(cube, usable, _SAMPLED_PIXELS, _EXTRA_ROUNDS)
     predicted, sigma = fit.predicted[0].double().numpy(), fit.sigma[0].double().numpy()
 
     # Matching the bands' means and deviations is far more precise than matching their extremes.
     mean, deviation = predicted.mean(1), np.maximum(predicted.std(1), 1e-3)
-    error = 3 * sigma / (deviation * predicted.shape[1] ** 0.5) + 1e-3
+    error = 3 * sigma / (deviation * predicted.shape[1] ** 0.5) + _LEAST_ERROR
     deviation = np.exp(_smoothed(np.log(deviation * spread), error)) / spread
     below, above = np.median((np.percentile(predicted, [0.01, 99.99], axis=1) - mean) / deviation, 1)
     span = max(above - below, 2.0)
