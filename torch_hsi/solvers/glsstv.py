@@ -75,7 +75,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         "penalty_growth": Default(1.2),
     }
     rank_rule = (0.5, 2.0)
-    largest_penalty = 300.0  # with no data term left, averaging the groups would slowly wear the scene away
+    largest_penalty = 120.0  # with no data term left, averaging the groups would slowly wear the scene away
 
     def __init__(
         self,
