@@ -15,7 +15,7 @@ _SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
 _EXTRA_ROUNDS = 5  # until replaced outliers no longer flatten the predictions
 _LARGEST_SCALED = 1e3
 _LEAST_ERROR = 0.03  # of the logarithm of a deviation
-_USUAL_CURVATURE = 0.01  # of the logarithm of the scale, from band to band
+_USUAL_CURVATURE, _CLEAR_JUMP = 0.01, 0.5  # of the logarithm of the scale, from band to band
 # A band that holds little but noise is not stretched until that noise outweighs the other bands' signal.
 _LARGEST_SCALED_SIGMA = 1.0
 
@@ -151,7 +151,8 @@ def _smoothed(values: np.ndarray, error: np.ndarray) -> np.ndarray:
 
     precision, result = error**-2, values
     for _ in range(8):
-        stiffness = 1 / (_USUAL_CURVATURE * np.maximum(np.abs(np.diff(result, 2)), _USUAL_CURVATURE))
+        curvature = np.maximum(np.abs(np.diff(result, 2)), _USUAL_CURVATURE)
+        stiffness = 1 / (_USUAL_CURVATURE * curvature * (1 + (curvature / _CLEAR_JUMP) ** 4))
         diagonal = precision + np.convolve(stiffness, [1, 4, 1])
         first, second = np.append(np.convolve(stiffness, [-2, -2]), 0), np.append(stiffness, [0, 0])
         result = solveh_banded([diagonal, first, second], precision * values, lower=True)
