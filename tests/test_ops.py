@@ -8,6 +8,7 @@ from torch.autograd import gradcheck
 
 import torch_hsi
 from torch_hsi.ops import difference, difference_adjoint, fourier, soft_threshold, threshold_singular_values
+from torch_hsi.ops.band_smoothing import by_cosines, by_sweeps
 from torch_hsi.ops.collaborative import optimal_gain
 from torch_hsi.ops.filters import fill_missing, median_of_five
 from torch_hsi.ops.matching import match_patches
@@ -60,6 +61,17 @@ def test_solves_satisfy_their_normal_equations(shape):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 3e-5), (torch.float64, 1e-12)])
 def test_solves_stay_exact_where_prime_sides_are_padded(dtype, tolerance):
     check_normal_equations(random(2, 3, 145, 307, dtype=dtype), tolerance)
+
+
+@pytest.mark.parametrize("smooth", [by_sweeps, by_cosines])
+@pytest.mark.parametrize("bands", [1, 2, 7, 224])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-9)])
+def test_smoothing_along_the_bands_equals_a_dense_solve(smooth, bands, dtype, tolerance):
+    stiffness, rhs = torch.tensor([0, 1e-9, 0.3, 50, 2e3, 1e6], dtype=dtype), 1 + random(bands, 1, 6, dtype=dtype)
+    step = np.diff(np.eye(bands), axis=0)
+    systems = np.eye(bands) + stiffness.double().numpy()[:, None, None] * (step.T @ step)
+    expected = np.linalg.solve(systems, rhs.double().numpy().transpose(2, 0, 1)).transpose(1, 2, 0)
+    np.testing.assert_allclose(smooth(rhs, stiffness, out=rhs), expected, atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("solve", [fourier.solve_spectral, fourier.solve_3d, fourier.solve_cross])

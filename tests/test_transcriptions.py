@@ -24,6 +24,7 @@ LLXRGTV |= {"penalty": 0.05, "patch_size": 12, "stride": 5, "fft_axis": "spatial
         (torch_hsi.ATVLR, atvlr, ATVLR),
         (torch_hsi.SDTVLA, sdtvla, SDTVLA),
         (torch_hsi.GLSSTV, glsstv, GLSSTV),
+        (torch_hsi.GLSSTV, glsstv, GLSSTV | {"stride": 3}),
         (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV),
         (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV | {"fft_length": 12}),
         (torch_hsi.LLxRGTV, llxrgtv, LLXRGTV | {"fft_length": 3}),

@@ -1,4 +1,4 @@
-"""Linear systems in first differences, solved where they are diagonal.
+"""Linear systems in first differences, solved by FFTs across the image.
 
 ``Dz`` is the difference along the bands and ``Δ = DhᵀDh + DvᵀDv`` the spatial Laplacian. Cubes are
 ``(..., bands, height, width)``; a weight has one value for each cube, shaped ``(..., 1, 1, 1)``.
@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .differences import HEIGHT, WIDTH, difference
+from .band_smoothing import smooth_bands
+from .differences import BANDS, HEIGHT, WIDTH, difference
 from .kernels import opaque
 
 # A CPU transforms a few images at a time faster than the whole cube, as they stay in cache.
@@ -21,48 +22,27 @@ _SMALLEST_PADDED_SIDE = 64
 
 def solve_spatial(rhs: Tensor) -> Tensor:
     """Solve ``(I + Δ) x = rhs``."""
-    return _SpatialSolve.apply(rhs, rhs.new_ones(()), 1.0)
+    return _Solve.apply(rhs, rhs.new_zeros(()), "spatial")
 
 
 def solve_spectral(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz) x = rhs``."""
-    basis, eigenvalues = _band_transform(rhs)
-    return _mix_bands(basis.T @ (basis / (1 + weight * eigenvalues)[..., 0]), rhs)
+    return _Solve.apply(rhs, weight, "spectral")
 
 
 def solve_3d(rhs: Tensor, spectral_weight: Tensor) -> Tensor:
     """Solve ``(I + Δ + spectral_weight DzᵀDz) x = rhs``."""
-    basis, eigenvalues = _band_transform(rhs)
-    inverse = 1 / (1 + spectral_weight * eigenvalues)
-    return _mix_bands(basis.T, _SpatialSolve.apply(_mix_bands(basis * inverse[..., 0], rhs), inverse, 1.0))
+    return _Solve.apply(rhs, spectral_weight, "3d")
 
 
 def solve_cross(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz Δ) x = rhs`` for a weight of at most 1."""
-    basis, eigenvalues = _band_transform(rhs)
-    return _mix_bands(basis.T, _SpatialSolve.apply(_mix_bands(basis, rhs), weight * eigenvalues, 4.0))
-
-
-def _mix_bands(matrix: Tensor, cube: Tensor) -> Tensor:
-    pixels = cube.flatten(-2)
-    return (matrix.expand(*pixels.shape[:-1], -1) @ pixels).view(cube.shape)
+    return _Solve.apply(rhs, weight, "cross")
 
 
 def _eigenvalues(size: int, like: Tensor) -> Tensor:
     """Eigenvalues of the periodic ``DᵀD`` in the order of the Fourier frequencies."""
     return 4 * torch.sin(torch.arange(size, dtype=like.dtype, device=like.device) * (math.pi / size)) ** 2
-
-
-def _band_transform(cube: Tensor) -> tuple[Tensor, Tensor]:
-    """The orthonormal cosine transform along the bands, and the eigenvalues of ``DzᵀDz``, which it diagonalises.
-
-    Band counts are often prime and always strided, so a matrix product beats an FFT along that axis.
-    """
-    bands = cube.shape[-3]
-    index = torch.arange(bands, device=cube.device)
-    angle = (index[:, None] * (2 * index + 1) % (4 * bands)).to(cube.dtype) * (math.pi / (2 * bands))
-    norm = ((1 + (index > 0).to(cube.dtype)) / bands).sqrt()
-    return angle.cos() * norm[:, None], _eigenvalues(2 * bands, cube)[:bands, None, None]
 
 
 def _has_only_factors(size: int, primes: tuple[int, ...]) -> bool:
@@ -82,51 +62,60 @@ def _fast_size(size: int, margin: int) -> int:
     return padded if padded <= 2 * size else size
 
 
-@opaque("spatial_solve(Tensor rhs, Tensor weight, float largest) -> Tensor", lambda rhs, *_: rhs.new_empty(rhs.shape))
-def _spatial_solve(rhs: Tensor, weight: Tensor, largest: float) -> Tensor:
-    """Solve ``(I + weight Δ) x = rhs`` with real FFTs, for weights up to ``largest``.
+@opaque("solve(Tensor rhs, Tensor weight, str system) -> Tensor", lambda rhs, *_: rhs.new_empty(rhs.shape))
+def _solve(rhs: Tensor, weight: Tensor, system: str) -> Tensor:
+    """Real FFTs leave one tridiagonal system along the bands for each spatial frequency.
 
     The inverse's kernel decays geometrically. Sides with a large prime factor are therefore wrapped round to a
     quick size, by as many pixels as the kernel needs to fall below rounding error.
     """
+    solution = rhs.new_empty(rhs.shape)
+    if system == "spectral":
+        return smooth_bands(rhs, weight, out=solution)
     height, width = rhs.shape[-2:]
-    margin = math.ceil(-math.log(torch.finfo(rhs.dtype).eps) / math.acosh(1 + 0.5 / largest))
+    decay = math.acosh(1 + 0.5 / (4 if system == "cross" else 1))  # 4 bounds the eigenvalues of DzᵀDz
+    margin = math.ceil(-math.log(torch.finfo(rhs.dtype).eps) / decay)
     rows, columns = _fast_size(height, margin), _fast_size(width, margin)
     top, left = (rows - height) // 2, (columns - width) // 2
     laplacian = _eigenvalues(rows, rhs)[:, None] + _eigenvalues(columns, rhs)[: columns // 2 + 1]
     laplacian = laplacian.repeat_interleave(2, -1)  # once for the real part, once for the imaginary
+    gain = torch.ones_like(laplacian) if system == "cross" else 1 / (1 + laplacian)
 
-    images = rhs.reshape(-1, height, width)
-    weights = weight.expand(*rhs.shape[:-2], 1, 1).reshape(-1, 1, 1)
-    solution = rhs.new_empty(rhs.shape)
-    count = max(1, _CACHED_VALUES // (rows * columns) if rhs.is_cpu else len(images))
-    targets = solution.view(images.shape).split(count)
-    for part, part_weight, target in zip(images.split(count), weights.split(count), targets, strict=True):
+    spectrum = rhs.new_empty(*rhs.shape[:-2], *laplacian.shape)
+    count = max(1, _CACHED_VALUES // (rows * columns) if rhs.is_cpu else math.prod(rhs.shape[:-2]))
+    images, spectra, targets = (cube.flatten(0, BANDS).split(count) for cube in (rhs, spectrum, solution))
+    for part, part_spectrum in zip(images, spectra, strict=True):
         if (rows, columns) != (height, width):
             part = pad(part, (left, columns - width - left, top, rows - height - top), mode="circular")
-        spectrum = torch.fft.rfft2(part).contiguous()
-        torch.view_as_real(spectrum).flatten(-2).div_((part_weight * laplacian).add_(1))
-        target.copy_(torch.fft.irfft2(spectrum, s=(rows, columns))[:, top : top + height, left : left + width])
+        torch.mul(torch.view_as_real(torch.fft.rfft2(part)).flatten(-2), gain, out=part_spectrum)
+    if system != "spatial":
+        smooth_bands(spectrum, weight * (laplacian if system == "cross" else gain), out=spectrum)
+    for part_spectrum, target in zip(spectra, targets, strict=True):
+        part = torch.fft.irfft2(torch.view_as_complex(part_spectrum.unflatten(-1, (-1, 2))), s=(rows, columns))
+        target.copy_(part[:, top : top + height, left : left + width])
     return solution
 
 
-class _SpatialSolve(torch.autograd.Function):
-    """The system is symmetric, so its backward pass is the same solve."""
+class _Solve(torch.autograd.Function):
+    """The systems are symmetric, so the backward pass is the same solve."""
 
     @staticmethod
-    def forward(ctx: Any, rhs: Tensor, weight: Tensor, largest: float) -> Tensor:
-        solution = _spatial_solve(rhs, weight, largest)
+    def forward(ctx: Any, rhs: Tensor, weight: Tensor, system: str) -> Tensor:
+        solution = _solve(rhs, weight, system)
         ctx.save_for_backward(solution, weight)
-        ctx.largest = largest
+        ctx.system = system
         return solution
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
         solution, weight = ctx.saved_tensors
-        grad_rhs = _SpatialSolve.apply(grad, weight, ctx.largest)
+        grad_rhs = _Solve.apply(grad, weight, ctx.system)
         if not ctx.needs_input_grad[1]:
             return grad_rhs, None, None
+        left, right = difference(grad_rhs, BANDS), difference(solution, BANDS)
+        if ctx.system != "cross":
+            return grad_rhs, -(left * right).sum_to_size(weight.shape), None
         vertical, horizontal = (
-            (difference(grad_rhs, dim) * difference(solution, dim)).sum_to_size(weight.shape) for dim in (HEIGHT, WIDTH)
+            (difference(left, dim) * difference(right, dim)).sum_to_size(weight.shape) for dim in (HEIGHT, WIDTH)
         )
         return grad_rhs, -(vertical + horizontal), None

@@ -69,22 +69,25 @@ def _empty_eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 @opaque("eigenpairs(Tensor gram) -> (Tensor, Tensor)", _empty_eigenpairs)
 def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of Hermitian matrices, largest first."""
+    """Eigenvalues of Hermitian matrices, largest first, and their eigenvectors as rows, which is LAPACK's layout."""
     size = gram.shape[-1]
     batch = gram.detach().reshape(-1, size, size)
     if gram.device.type == "mps":  # where most torch releases have no eigh
         batch = batch.cpu()
+    values, rows = _empty_eigenpairs(batch)
     threads = torch.get_num_threads()
     if batch.is_cpu and 1 < threads <= len(batch) // 2 and batch.numel() >= _THREADED_VALUES:
         # torch works through a batch one matrix at a time, and LAPACK cannot keep several cores busy on a small one.
+        # Inference mode belongs to a thread, and only under it may the workers write to tensors made under it.
+        work = torch.inference_mode()(_eigh) if values.is_inference() else _eigh
         try:
             with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
-                values, vectors = map(torch.cat, zip(*pool.map(_eigh, batch.chunk(threads)), strict=True))
+                list(pool.map(work, *(part.chunk(threads) for part in (batch, values, rows))))
         finally:
             torch.set_num_threads(threads)  # the workers' setting would otherwise pass to every new thread
     else:
-        values, vectors = _eigh(batch)
-    return values.to(gram.device).view(gram.shape[:-1]), vectors.contiguous().to(gram.device).view(gram.shape)
+        _eigh(batch, values, rows)
+    return values.to(gram.device).view(gram.shape[:-1]), rows.to(gram.device).view(gram.shape)
 
 
 def _use_one_core() -> None:
@@ -92,13 +95,14 @@ def _use_one_core() -> None:
     torch.set_num_threads(1)
 
 
-def _eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
+def _eigh(batch: Tensor, values: Tensor, rows: Tensor) -> None:
     try:
-        values, vectors = torch.linalg.eigh(-batch)
+        torch.linalg.eigh(-batch, out=(values, rows.mT))
     except torch.linalg.LinAlgError:
         # Single-precision solvers can fail to converge when many eigenvalues coincide.
-        values, vectors = torch.linalg.eigh(-widened(batch))
-    return -values.to(batch.real.dtype), vectors.to(batch.dtype)
+        for target, result in zip((values, rows.mT), torch.linalg.eigh(-widened(batch)), strict=True):
+            target.copy_(result)
+    values.neg_()
 
 
 class Spectrum(NamedTuple):
@@ -112,7 +116,8 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def of_gram(gram: Tensor) -> "Spectrum":
-        return _spectrum(gram, *_eigenpairs(gram.detach()))
+        eigenvalues, rows = _eigenpairs(gram.detach())
+        return _spectrum(gram, eigenvalues, rows.mT)
 
     @staticmethod
     def of_svd(matrix: Tensor) -> "Spectrum":
