@@ -45,7 +45,7 @@ class Unrolled(IterativeDenoiser):
         super().__init__()
         if not isinstance(solver, ADMMSolver):
             raise TypeError(f"only an ADMM solver such as torch_hsi.SDTVLA() can be unrolled, got {solver!r}")
-        names = [name for name in solver.weights_type._fields if name not in solver.dropped]
+        names = [name for name in solver.weights_type._fields if name in solver.defaults.keys() - solver.dropped]
         chosen = names if learn is None else [learn] if isinstance(learn, str) else learn
         self.learn = list(dict.fromkeys(check_choice("weight to learn", name, names) for name in chosen))
         if not self.learn:

@@ -5,7 +5,7 @@ Cubes are ``(bands, height, width)``, and results are masks.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import max_pool2d, pad
 
 from .differences import HEIGHT, WIDTH
 from .estimation import sampled
@@ -53,17 +53,16 @@ def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
 
     A band's lowest and highest value are left alone, as they may be measurements that were clipped.
     """
-    values = sampled(cube, pixels).masked_fill(~sampled(valid, pixels), torch.inf)
-    values = values.sort(1).values.contiguous()
-    first, end = torch.searchsorted(values, values), torch.searchsorted(values, values, right=True)
-    counts, size = end - first, values.isfinite().sum(1, keepdim=True)
-    top, place = counts.masked_fill(first != torch.arange(values.shape[1], device=cube.device), 0).topk(
-        min(_MOST_SPIKES, values.shape[1])
-    )
-    below, above = place - 1, end.gather(1, place)
-    neighbours = torch.maximum(*(counts.gather(1, at.clamp(0, values.shape[1] - 1)) for at in (below, above)))
-    is_varied = (counts.reciprocal().sum(1, keepdim=True) >= 32) & (below >= 0) & (above < size)
-    spikes = values.gather(1, place).masked_fill(~(is_varied & (top > 4 * neighbours + 4)), torch.nan)
+    values = sampled(cube, pixels).masked_fill(~sampled(valid, pixels), torch.inf).sort(1).values
+    # Each band's distinct values in order, and how often each occurs, with an empty place at either end
+    run = pad(values[:, 1:] != values[:, :-1], (1, 0), value=True).cumsum(1)
+    levels = values.new_zeros(len(values), values.shape[1] + 2).scatter_(1, run, values)
+    counts = torch.zeros_like(levels).scatter_add_(1, run, values.isfinite().to(values.dtype))
+    top, place = counts[:, 1:-1].topk(min(_MOST_SPIKES, values.shape[1]))
+    below, above = counts.gather(1, place), counts.gather(1, place + 2)
+    is_varied = ((counts > 0).sum(1, keepdim=True) >= 32) & (below > 0) & (above > 0)
+    stands_out = top > 4 * torch.maximum(below, above) + 4
+    spikes = levels.gather(1, place + 1).masked_fill(~(is_varied & stands_out), torch.nan)
     found = torch.zeros_like(valid)
     for spike in spikes.T:
         found |= cube == spike[:, None, None]

@@ -18,6 +18,10 @@ _FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 1
 _WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
 
 
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(len(like), dtype=like.dtype, device=like.device)
+
+
 def _count(significant: Tensor) -> int:
     return len(significant) if significant.is_meta else int(significant.sum())
 
@@ -89,7 +93,7 @@ class SignalSubspace:
     def statistics(self, scale: Tensor) -> Statistics:
         """This cube's own, given the ``scale`` ``(bands,)`` that it was whitened by."""
         grams = [widened(gram_matrix(part)) for part in (self.evidence.flatten(1), self._pooled())]
-        rest = torch.eye(len(scale)).to(grams[0]) - self.wiener
+        rest = _identity(grams[0]) - self.wiener
         noise = [((rest @ gram) * rest).sum(1) / rest.diagonal().clamp_min(0.1) for gram in grams]
         signal = torch.stack([gram - torch.diag(part) for gram, part in zip(grams, noise, strict=True)])
         return Statistics(signal * torch.outer(scale, scale), self.pixels)
@@ -108,7 +112,7 @@ class SignalSubspace:
         gram = gram_matrix(pooled - basis @ (basis.T @ pooled))
         if isinstance(more := self._others_gram(pooled=True), Tensor):
             known = self.spectrum.vectors[:, :rank].to(more)
-            outside = torch.eye(bands).to(more) - known @ known.T
+            outside = _identity(more) - known @ known.T
             gram = gram + outside @ more @ outside
         faint = Spectrum.of_gram(gram)
         blocks = self.pixels / _POOLED_SIDE**2
@@ -126,8 +130,8 @@ class SignalSubspace:
         """
         basis = self._basis()
         rank, image = basis.shape[1], self.centred.shape[1:]
-        covariance = basis.T @ (band_noise[:, None] * basis) * self.excess + 1e-4 * torch.eye(rank).to(basis)
-        root = torch.linalg.cholesky_ex(covariance).L
+        covariance = basis.T @ (band_noise[:, None] * basis) * self.excess
+        root = torch.linalg.cholesky_ex(covariance + 1e-4 * _identity(covariance)).L
         analysis = torch.linalg.solve_triangular(root, basis.T, upper=False)
 
         def eigen_images(cube: Tensor) -> Tensor:

@@ -235,6 +235,8 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
             weights = self.weights_type(**schedule(iteration, clean))
             if iteration == 0:
                 state = self.initial_state(setup.problem, setup.start, weights)
+                if self.fused:  # parts that share a tensor would get a compilation of their own
+                    state = _cloned(state)
             if recompute and torch.is_grad_enabled():
                 state = checkpoint(step, self, setup.problem, state, weights, use_reentrant=False)
             else:
@@ -268,6 +270,11 @@ def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
         return weight, None
     level = weight.mean(1, keepdim=True)
     return level, (weight + 1e-12) / (level + 1e-12)
+
+
+def _cloned(state: Any) -> Any:
+    parts = (tuple(map(torch.clone, part)) if isinstance(part, tuple) else part.clone() for part in state)
+    return type(state)(*parts)
 
 
 @functools.cache

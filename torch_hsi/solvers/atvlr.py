@@ -72,7 +72,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         "spectral_weight": Default(12.0, 0.6),
         "low_rank_weight": Default(1.0),
         "penalty": Default(12.0, -1.1, -0.5),
-        "penalty_growth": Default(1.22),
+        "penalty_growth": Default(1.24),
     }
     rank_rule = (0.8, 1.4)
 

@@ -65,6 +65,7 @@ class SSTV(GLSSTV):
     """Spatial-spectral total variation: :class:`GLSSTV` without the low-rank term."""
 
     dropped: tuple[str, ...] = ("rank", "patch_size", "stride", "group_size", "search_radius")
+    firm_growth = torch.inf  # there are no groups to average
     defaults: ClassVar = GLSSTV.defaults | {
         "sparse_weight": Default(2.6, 0.0, -0.5, -1.65),
         "tv_weight": Default(11.4, 0.48, -0.5),

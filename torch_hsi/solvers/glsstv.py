@@ -1,5 +1,6 @@
 """GLSSTV: low rank in groups of similar patches, and spatial-spectral total variation."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoi
 from ..ops.fourier import solve_cross
 from ..ops.groups import PatchGroups
 from ..ops.shrinkage import soft_split, soft_threshold
-from .admm import ADMMSolver, Default, Problem, Start, Weight, band_scales
+from .admm import ADMMSolver, Default, Problem, Setup, Start, Weight, band_scales
 from .denoiser import Observation
 
 
@@ -21,6 +22,7 @@ class Weights(NamedTuple):
     low_rank_weight: Tensor
     relaxation: Tensor
     penalty: Tensor
+    grip: Tensor  # 1 in the paper
 
 
 class State(NamedTuple):
@@ -72,10 +74,10 @@ class GLSSTV(ADMMSolver[State, Weights]):
         "low_rank_weight": Default(1.0),
         "relaxation": Default(1.6),
         "penalty": Default(21.5, -1.18, -0.5),
-        "penalty_growth": Default(1.2),
+        "penalty_growth": Default(1.22),
     }
     rank_rule = (0.5, 2.0)
-    largest_penalty = 120.0  # with no data term left, averaging the groups would slowly wear the scene away
+    firm_growth = 35.0
 
     def __init__(
         self,
@@ -122,6 +124,14 @@ class GLSSTV(ADMMSolver[State, Weights]):
     def layout(self, observation: Observation, guide: Tensor) -> PatchGroups:
         return PatchGroups(guide, self.patch_size, self.stride, self.group_size, self.search_radius)
 
+    def schedule(self, setup: Setup, iteration: int) -> dict[str, Tensor]:
+        """Every other term loses its hold as μ grows, so once it has grown ``firm_growth``-fold the rank cap does too.
+
+        Otherwise the iterations would not settle: averaging the groups would slowly wear the scene away.
+        """
+        loosening = iteration * setup.weights["penalty_growth"].log() - math.log(self.firm_growth)
+        return super().schedule(setup, iteration) | {"grip": torch.exp(-loosening.relu())}
+
     def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
         level, share = band_scales(threshold)
         level = level[..., 0] + problem.rank_barrier[:, None]
@@ -139,7 +149,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
 
         # J, equations 20 to 24
         target = addcmul(state.clean, state.low_rank_dual, carry)
-        low_rank = self.low_rank(problem, target, weights.low_rank_weight / (2 * mu))
+        low_rank = torch.lerp(target, self.low_rank(problem, target, weights.low_rank_weight / (2 * mu)), weights.grip)
         low_rank_pull = addcmul(low_rank, state.low_rank_dual, -carry)  # J - B3
 
         # P and Q, equations 25 and 26

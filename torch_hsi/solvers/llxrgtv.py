@@ -92,7 +92,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         "gamma": Default(0.34, -0.47),
         "low_rank_weight": Default(1.0),
         "penalty": Default(0.21, -1.38, -0.5),
-        "penalty_growth": Default(1.29),
+        "penalty_growth": Default(1.3),
     }
 
     def __init__(
