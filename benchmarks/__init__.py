@@ -1,1 +1,1 @@
-"""Run from the repository root, as in ``python -m benchmarks.speed``. See docs/benchmarks.md."""
+"""Run from the repository root, as in ``python -m benchmarks --only speed``. See docs/benchmarks.md."""

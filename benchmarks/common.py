@@ -1,11 +1,9 @@
 """Scenes, timing and tables for the benchmarks."""
 
-import argparse
-import json
+import multiprocessing
 import resource
-import subprocess
-import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +19,6 @@ FILES = {
 }
 REAL_SCENES = ("jasper", "pavia")
 ADMM_METHODS = ("3datvlr", "sdtvla", "glsstv", "llxrgtv")
-
-
-def parser(description, *, data=True, parts=None):
-    result = argparse.ArgumentParser(description=description)
-    if data:
-        result.add_argument("data", type=Path, help="the folder of scenes; see docs/benchmarks.md")
-    if parts:
-        result.add_argument("--only", nargs="+", choices=parts, default=list(parts), help="the tables to make")
-    result.add_argument("--device", type=torch.device, default="cpu")
-    return result
 
 
 def raw_scene(folder, name):
@@ -86,11 +74,10 @@ def peak_gigabytes(device):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_own_process(module, function, *arguments):
+def in_own_process(function, *arguments):
     """``function(*arguments)`` in a fresh interpreter, so that it has its own peak memory."""
-    script = f"import json; from benchmarks.{module} import {function}; print(json.dumps({function}(*{arguments!r})))"
-    done = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def table(title, *columns):

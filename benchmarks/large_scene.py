@@ -5,7 +5,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import torch_hsi
 from torch_hsi import io
@@ -15,11 +14,10 @@ from torch_hsi.pipeline.api import tiling_for
 from torch_hsi.pipeline.tiles import OVERLAP
 from torch_hsi.solvers.registry import build_method
 
-from .common import in_own_process, parser, peak_gigabytes, psnr, table, timed
+from .common import in_own_process, peak_gigabytes, psnr, table, timed
 
 
 def run_command(device, *arguments):
-    device = torch.device(device)
     with contextlib.redirect_stdout(None):
         code, seconds = timed(lambda: main([*arguments, "--device", str(device)]), device)
     if code:
@@ -35,7 +33,7 @@ def streaming(options):
             noisy, result = (str(Path(folder, name)) for name in ("noisy.bil", "result.bil"))
             io.write(noisy, add_noise(clean, "mixed", seed=0).numpy())
             command = ("denoise", noisy, result, "--max-memory", "2GB")
-            seconds, peak = in_own_process("large_scene", "run_command", str(options.device), *command)
+            seconds, peak = in_own_process(run_command, options.device, *command)
             row(f"{side} x {side}", seconds, peak, psnr(io.read(result).data, clean))
 
 
@@ -61,9 +59,4 @@ def seams(options):
         row(method, *(psnr(result, clean) for result in results), tiled / whole)
 
 
-PARTS = {part.__name__: part for part in (streaming, seams)}
-
-if __name__ == "__main__":
-    options = parser(__doc__, data=False, parts=PARTS).parse_args()
-    for name in options.only:
-        PARTS[name](options)
+TABLES = (streaming, seams)

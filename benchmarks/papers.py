@@ -9,7 +9,7 @@ from torch_hsi import metrics
 from torch_hsi.noise import add_noise
 from torch_hsi.solvers.registry import build_method
 
-from .common import REAL_SCENES, parser, projected, psnr, scene, score, table
+from .common import REAL_SCENES, projected, psnr, scene, score, table
 
 # Table 2 of the 3DATVLR paper and Table 1 of the LLxRGTV paper
 PUBLISHED = {
@@ -22,7 +22,8 @@ PUBLISHED_BASELINES = {
 }
 # λtv and ρ from Table 1 of the 3DATVLR paper; the rank is 10 throughout
 TABLE_1 = ((0.009, 0.3), (0.009, 0.3), (0.009, 0.5), (0.01, 0.5), (0.01, 0.5), (0.014, 5.0))
-# The Pavia University columns of the SDTVLA paper's Table 2 and the GLF paper's Table 1
+# The Pavia columns of the SDTVLA paper's Table 2, and of the GLSSTV and GLF papers' Table 1
+PUBLISHED_GLSSTV = {"lrtv": 33.88, "sstv": 34.86, "lsstv": 36.64, "llrsstv": 34.70, "glsstv": 37.13}
 PUBLISHED_SDTVLA = {"lrtv": 36.86, "3datvlr": 38.94, "lrrsds": 39.13, "sdtvla": 40.57}
 PUBLISHED_GLF = (48.66, 44.32, 41.86, 40.14, 38.84)
 TUNED = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text())
@@ -70,10 +71,9 @@ def protocols(options):
     """These papers' own scenes are not at hand, so their figures show the order of the methods, and no more."""
     cubes = [scene(options.data, name) for name in REAL_SCENES]
     row = table(
-        "The other papers' noise, on other scenes", "Case", "Method", "Published (Pavia University)", *REAL_SCENES
+        "The other papers' noise, on other scenes", "Case", "Method", "Published, on a Pavia scene", *REAL_SCENES
     )
-    glsstv = dict.fromkeys(("lrtv", "sstv", "lsstv", "llrsstv", "glsstv"), "")
-    for case, methods in (("sdtvla-1", PUBLISHED_SDTVLA), ("glsstv-1", glsstv)):
+    for case, methods in (("sdtvla-1", PUBLISHED_SDTVLA), ("glsstv-1", PUBLISHED_GLSSTV)):
         for name, published in methods.items():
             module = build_method(name)
             row(
@@ -90,11 +90,4 @@ def protocols(options):
         row(f"glf-{number}", "glf, blind", "", *(score(torch_hsi.GLF(), *pair, options.device) for pair in pairs))
 
 
-PARTS = {part.__name__: part for part in (tuned, as_printed, baselines, protocols)}
-
-if __name__ == "__main__":
-    arguments = parser(__doc__, parts=PARTS)
-    arguments.add_argument("--seed", type=int, default=1, help="of the noise; the settings were tuned on seed 0")
-    options = arguments.parse_args()
-    for name in options.only:
-        PARTS[name](options)
+TABLES = (tuned, as_printed, baselines, protocols)

@@ -2,28 +2,30 @@
 
 import contextlib
 import importlib.util
-from pathlib import Path
+import itertools
+from functools import partial
 
-import numpy as np
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import unrolled
+from torch_hsi import synthetic_scene
 from torch_hsi.noise import add_noise
 from torch_hsi.solvers.registry import METHODS
 
-from .common import ADMM_METHODS, REAL_SCENES, parser, psnr, scene, table, timed
+from .common import ADMM_METHODS, REAL_SCENES, in_own_process, peak_gigabytes, psnr, scene, table, timed
 
 CASES = {"mixed": "case mixed", "glf-5": "Gaussian, σ = 0.1"}
+COLUMNS = [f"{name}, {label}" for name in REAL_SCENES for label in CASES.values()]
 GAUSSIAN_ONLY = {"glf", "HyDe FastHyDe", "HyDe HyRes", "HyDe FORPDN", "HyDe WSRRR", "HyDe OTVCA", "BM4D", "MNF"}
 RANK = 10
 OURS, THEIRS = "#1f5f9f", "#b0763a"
 
 
-def our_methods(device):
-    modules = {name: method() for name, method in METHODS.items()}
-    modules |= {f"{name} pretrained": unrolled.pretrained(name) for name in ADMM_METHODS}
-    return {name: lambda cube, module=module: module.to(device)(cube.to(device)) for name, module in modules.items()}
+def our_methods():
+    """Each builds a module."""
+    return METHODS | {f"{name} pretrained": partial(unrolled.pretrained, name) for name in ADMM_METHODS}
 
 
 def peer_methods():
@@ -58,37 +60,50 @@ def peer_methods():
     return {name: bands_first(method) for name, method in methods.items()}
 
 
-def plot(results, ours, columns, path):
-    figure = Figure(figsize=(13, 5 * len(REAL_SCENES)), layout="constrained")
-    for index, (axis, title) in enumerate(
-        zip(figure.subplots(len(REAL_SCENES), len(CASES)).flat, columns, strict=True)
-    ):
+def measure(name, folder, seed, device):
+    """The score and time on each scene and case, and the peak memory."""
+    if name in our_methods():
+        method = our_methods()[name]().to(device)
+    else:
+        method, device = peer_methods()[name], torch.device("cpu")
+    cells = []
+    with torch.no_grad(), contextlib.redirect_stdout(None):
+        method(add_noise(synthetic_scene(32, 48, 48), "glf-5", seed=0).to(device))  # so as not to time starting up
+        for scene_name, case in itertools.product(REAL_SCENES, CASES):
+            clean = scene(folder, scene_name)
+            estimate, seconds = timed(partial(method, add_noise(clean, case, seed=seed).to(device)), device)
+            cells.append((psnr(estimate, clean), seconds))
+    return cells, peak_gigabytes(device)
+
+
+def plot(results, path):
+    from adjustText import adjust_text
+
+    figure = Figure(figsize=(14, 6 * len(REAL_SCENES)), layout="tight")
+    FigureCanvasAgg(figure)
+    figure.suptitle("Blue: torch-hsi. Brown: other packages. Hollow: models Gaussian noise only.")
+    for index, axis in enumerate(figure.subplots(len(REAL_SCENES), len(CASES)).flat):
+        labels = []
         for name, cells in results.items():
             decibels, seconds = cells[index]
-            colour = OURS if name in ours else THEIRS
+            colour = OURS if name in our_methods() else THEIRS
             axis.plot(seconds, decibels, "o", color=colour, fillstyle="none" if name in GAUSSIAN_ONLY else "full")
-            axis.annotate(name, (seconds, decibels), (4, 2), textcoords="offset points", fontsize=7, color=colour)
-        axis.set(title=title, xscale="log", xlabel="Seconds", ylabel="MPSNR, dB")
-        axis.margins(x=0.12)
-    figure.suptitle("Blue: torch-hsi. Brown: other packages. Hollow: models Gaussian noise only.")
+            labels.append(axis.text(seconds, decibels, name, fontsize=8, color=colour))
+        axis.set(title=COLUMNS[index], xscale="log", xlabel="Seconds", ylabel="MPSNR, dB")
+        axis.margins(x=0.1)
+        figure.canvas.draw()
+        line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
+        adjust_text(labels, ax=axis, expand=(1.15, 1.6), force_static=(0.5, 0.8), iter_lim=500, arrowprops=line)
     figure.savefig(path, dpi=90)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--plot", type=Path, default="quality-against-time.png")
-    options = arguments.parse_args()
-    cubes = [scene(options.data, name) for name in REAL_SCENES]
-    pairs = [(add_noise(clean, case, seed=1), clean) for clean in cubes for case in CASES]
-    columns = [f"{name}, {label}" for name in REAL_SCENES for label in CASES.values()]
-    row, ours, results = table("MPSNR in dB, and seconds", "Method", *columns), our_methods(options.device), {}
-    ours["auto"](pairs[0][0])  # so that the first method does not pay for starting up
-    for name, method in (ours | peer_methods()).items():
-        results[name] = []
-        for noisy, clean in pairs:
-            with torch.no_grad(), contextlib.redirect_stdout(None):
-                estimate, seconds = timed(lambda method=method, noisy=noisy: method(noisy.clone()), options.device)
-            results[name].append((psnr(estimate, clean), seconds))
-        cells = (f"{value:.1f} in {seconds:.1f}" if np.isfinite(value) else "NaN" for value, seconds in results[name])
-        row(name + " (Gaussian only)" * (name in GAUSSIAN_ONLY), *cells)
-    plot(results, ours, columns, options.plot)
+def quality_against_time(options):
+    row, results = table("MPSNR in dB, and seconds", "Method", *COLUMNS, "Peak GB"), {}
+    for name in our_methods() | peer_methods():
+        results[name], peak = in_own_process(measure, name, options.data, options.seed, options.device)
+        cells = (f"{decibels:.1f} in {seconds:.2f}" for decibels, seconds in results[name])
+        row(name + " (Gaussian only)" * (name in GAUSSIAN_ONLY), *cells, f"{peak:.1f}")
+    plot(results, options.plot)
+
+
+TABLES = (quality_against_time,)

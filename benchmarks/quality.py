@@ -9,7 +9,7 @@ import unrolled
 from torch_hsi.noise import CASES, Gaussian, Impulse, Poisson, Stripes, add_noise
 from torch_hsi.solvers.registry import build_method
 
-from .common import ADMM_METHODS, FILES, REAL_SCENES, parser, psnr, raw_scene, scene, score, table, timed
+from .common import ADMM_METHODS, FILES, REAL_SCENES, psnr, raw_scene, scene, score, table, timed
 
 PAPERS = (*ADMM_METHODS, "glf")
 OTHER_NOISE = {
@@ -21,21 +21,31 @@ OTHER_NOISE = {
 
 
 def defaults(options):
-    row = table("Case mixed", "Scene", "Method", "Defaults", "In sensor units", "After 75 iterations")
+    row = table("Case mixed", "Scene", "Method", "Defaults", "In sensor units")
     for name in REAL_SCENES:
         clean, raw = scene(options.data, name), raw_scene(options.data, name)
         low = raw.amin((1, 2), keepdim=True)
         span, noisy = raw.amax((1, 2), keepdim=True) - low, add_noise(clean, "mixed", seed=options.seed)
-        for method in ("auto", *ADMM_METHODS):
+        for method in ("auto", *options.methods):
             in_units = torch_hsi.denoise(noisy * span + low, band_axis=0, method=method, device=options.device)
-            long = "" if method == "auto" else score(build_method(method, iterations=75), noisy, clean, options.device)
             row(
                 name,
                 method,
                 score(build_method(method), noisy, clean, options.device),
                 psnr((in_units - low) / span, clean),
-                long,
             )
+
+
+def convergence(options):
+    row = table("The default 25 iterations, and what 100 add to that", "Scene", "Case", *options.methods)
+    for name, case in (*((name, "mixed") for name in FILES), *((name, "glf-5") for name in REAL_SCENES)):
+        clean, cells = scene(options.data, name), []
+        noisy = add_noise(clean, case, seed=options.seed)
+        for method in options.methods:
+            modules = build_method(method), build_method(method, iterations=100)
+            default, settled = (score(module, noisy, clean, options.device) for module in modules)
+            cells.append(f"{default:.2f}, {settled - default:+.2f}")
+        row(name, case, *cells)
 
 
 def pretrained(options):
@@ -51,11 +61,11 @@ def pretrained(options):
     for name in REAL_SCENES:
         clean = scene(options.data, name)
         noisy, light = (add_noise(clean, case, seed=options.seed) for case in ("mixed", "glf-1"))
-        for method in ADMM_METHODS:
+        for method in options.methods:
             classical, model = build_method(method), unrolled.pretrained(method)
             blank = unrolled.Unrolled(model.solver, model.stages, noise_conditioned=True)
             (before, slow), (after, fast) = (
-                timed(lambda m=m, y=noisy, x=clean: score(m, y, x, options.device), options.device, 2)
+                timed(lambda m=m, y=noisy, x=clean: score(m, y, x, options.device), options.device, 3)
                 for m in (classical, model)
             )
             on_light = (score(m, light, clean, options.device) for m in (classical, model))
@@ -135,11 +145,4 @@ def classification(options):
         row(method, *(f"{np.mean(column):.1f} ± {np.std(column):.1f}" for column in zip(*results, strict=True)))
 
 
-PARTS = {part.__name__: part for part in (defaults, pretrained, other_noise, no_harm, classification)}
-
-if __name__ == "__main__":
-    arguments = parser(__doc__, parts=PARTS)
-    arguments.add_argument("--seed", type=int, default=1, help="of the noise; the defaults were checked on seed 0")
-    options = arguments.parse_args()
-    for name in options.only:
-        PARTS[name](options)
+TABLES = (defaults, convergence, pretrained, other_noise, no_harm, classification)

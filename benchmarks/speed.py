@@ -16,10 +16,10 @@ from torch_hsi.noise import Gaussian, add_noise
 from torch_hsi.solvers.denoiser import Observation, computing_on
 from torch_hsi.solvers.registry import build_method
 
-from .common import ADMM_METHODS, in_own_process, now, parser, peak_gigabytes, table, timed
+from .common import in_own_process, now, peak_gigabytes, table, timed
 
 CPU = torch.device("cpu")
-_WARM_UP = 3
+_WARM_UP, _ITERATIONS = 3, 10
 _UNAVOIDABLE = ("aten::mm", "aten::bmm", "aten::baddbmm", "aten::_fft_r2c", "aten::_fft_c2r")
 
 
@@ -27,10 +27,9 @@ def cube(side, bands=191):
     return add_noise(torch_hsi.synthetic_scene(bands, side, side), "mixed", seed=0)
 
 
-def iteration_time(method, side, device, iterations=8, compile=False):
+def iteration_time(method, side, device, iterations=_ITERATIONS, compile=False):
     """The median time of an iteration after the first few, and the process's peak memory."""
-    device, stamps = torch.device(device), []
-    noisy = cube(side).to(device)
+    noisy, stamps = cube(side).to(device), []
     with torch.no_grad(), progress.listen(lambda _: stamps.append(now(device))):
         build_method(method, iterations=iterations, compile=compile)(noisy)
     return float(np.median(np.diff(stamps)[_WARM_UP - 1 :])), peak_gigabytes(device)
@@ -52,7 +51,6 @@ def transcription_time(method, side):
 
 def floor_times(method, side, device):
     """Seconds of one iteration in FFTs and matrix products, in eigendecompositions, and in one copy of its state."""
-    device = torch.device(device)
     noisy, solver = cube(side).to(device), build_method(method)
     with torch.no_grad(), computing_on(noisy):
         setup = solver.setup(Observation.of(noisy, None, None)[0])
@@ -88,11 +86,11 @@ def solvers(options):
         f"One iteration at {options.side} x {options.side} x 191", "Method", *columns, "Peak GB: NumPy, eager, compiled"
     )
     for method in options.methods:
-        plain, plain_peak = in_own_process("speed", "transcription_time", method, options.side)
-        job = (method, options.side, str(options.device))
-        eager, eager_peak = in_own_process("speed", "iteration_time", *job)
-        fused, fused_peak = in_own_process("speed", "iteration_time", *job, 8, True)
-        products, eigh, one_pass = in_own_process("speed", "floor_times", *job)
+        plain, plain_peak = in_own_process(transcription_time, method, options.side)
+        job = (method, options.side, options.device)
+        eager, eager_peak = in_own_process(iteration_time, *job)
+        fused, fused_peak = in_own_process(iteration_time, *job, _ITERATIONS, True)
+        products, eigh, one_pass = in_own_process(floor_times, *job)
         floor = products + one_pass
         peaks = f"{plain_peak:.1f}, {eager_peak:.1f}, {fused_peak:.1f}"
         row(method, plain, eager, plain / eager, fused, plain / fused, floor, eigh, eager / floor, fused / floor, peaks)
@@ -104,55 +102,48 @@ def glf_time(side, device):
     if device is None:
         return timed(lambda: glf.denoise(noisy.double().numpy(), 0.1, **module.settings()), CPU)[1], peak_gigabytes(CPU)
     noisy = noisy.to(device)
-    return timed(lambda: module(noisy, 0.1), noisy.device)[1], peak_gigabytes(noisy.device)
+    return timed(lambda: module(noisy, 0.1), device)[1], peak_gigabytes(device)
 
 
 def whole_glf(options):
-    row = table("GLF from end to end", "NumPy, s", "torch-hsi, s", "Ratio", "Peak GB")
-    (plain, _), (ours, peak) = (
-        in_own_process("speed", "glf_time", options.side, on) for on in (None, str(options.device))
-    )
-    row(plain, ours, plain / ours, peak)
+    row = table("GLF from end to end", "NumPy, s", "torch-hsi, s", "Ratio", "Peak GB: NumPy, torch-hsi")
+    (plain, plain_peak), (ours, peak) = (in_own_process(glf_time, options.side, on) for on in (None, options.device))
+    row(plain, ours, plain / ours, f"{plain_peak:.1f}, {peak:.1f}")
 
 
 def awkward_sizes(options):
     row = table("Time per value and iteration, against a friendly size", "Method", "145 / 144", "307 / 320")
     for method in options.methods:
-        cost = {side: iteration_time(method, side, options.device, 6)[0] / side**2 for side in (144, 145, 320, 307)}
+        jobs = {side: (method, side, options.device) for side in (144, 145, 320, 307)}
+        cost = {side: in_own_process(iteration_time, *job)[0] / side**2 for side, job in jobs.items()}
         row(method, cost[145] / cost[144], cost[307] / cost[320])
 
 
 def memory(options):
-    row = table("Peak memory without gradients, GB", "Method", "10 iterations", "25", "100")
-    for method in ("3datvlr", "sdtvla"):
-        job = (method, options.side, str(options.device))
-        row(method, *(in_own_process("speed", "iteration_time", *job, count)[1] for count in (10, 25, 100)))
+    row = table("Peak memory without gradients, GB", "Method", "25 iterations", "100 iterations")
+    for method in options.methods:
+        job = (method, options.side, options.device)
+        row(method, *(in_own_process(iteration_time, *job, count)[1] for count in (25, 100)))
+
+
+def pass_times(method, is_pretrained, device):
+    """Forward without gradients, forward, and forward with backward; and the peak memory."""
+    model = unrolled.pretrained(method) if is_pretrained else unrolled.Unrolled(build_method(method), stages=10)
+    model, noisy = model.to(device), cube(64).to(device)
+    _, both = timed(lambda: model(noisy).square().mean().backward(), device, 4)
+    _, forward = timed(lambda: model(noisy), device, 3)
+    with torch.no_grad():
+        _, inference = timed(lambda: model(noisy), device, 3)
+    return inference, forward, both, peak_gigabytes(device)
 
 
 def backward(options):
-    row = table(
-        "Pretrained models at 64 x 64 x 191",
-        "Model",
-        "Forward, s",
-        "With backward / forward",
-        "/ forward without gradients",
-    )
-    noisy = cube(64).to(options.device)
-    for method in options.methods:
-        model = unrolled.pretrained(method).to(options.device)
-        _, both = timed(lambda model=model: model(noisy).square().mean().backward(), options.device, 4)
-        _, forward = timed(lambda model=model: model(noisy), options.device, 3)
-        with torch.no_grad():
-            _, inference = timed(lambda model=model: model(noisy), options.device, 3)
-        row(method, forward, both / forward, both / inference)
+    columns = ("Forward, s", "With backward / forward", "/ forward without gradients", "Peak GB")
+    row = table("Unrolled models at 64 x 64 x 191", "Model", *columns)
+    for method, is_pretrained in itertools.product(options.methods, (False, True)):
+        inference, forward, both, peak = in_own_process(pass_times, method, is_pretrained, options.device)
+        label = f"{method}, {'pretrained' if is_pretrained else '10 plain stages'}"
+        row(label, forward, both / forward, both / inference, peak)
 
 
-PARTS = {part.__name__: part for part in (solvers, whole_glf, awkward_sizes, memory, backward)}
-
-if __name__ == "__main__":
-    arguments = parser(__doc__, data=False, parts=PARTS)
-    arguments.add_argument("--methods", nargs="+", choices=ADMM_METHODS, default=ADMM_METHODS)
-    arguments.add_argument("--side", type=int, default=256)
-    options = arguments.parse_args()
-    for name in options.only:
-        PARTS[name](options)
+TABLES = (solvers, whole_glf, awkward_sizes, memory, backward)

@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_hsi
 import unrolled
+from torch_hsi.solvers import admm
 from torch_hsi.solvers.denoiser import Observation
 from torch_hsi.solvers.registry import METHODS
 
@@ -263,7 +264,7 @@ class CountHostReads(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", PAPERS_ADMM)
+@pytest.mark.parametrize("name", ADMM)
 def test_iterations_read_nothing_back_to_the_host(name):
     counts = []
     for iterations in (1, 5):
@@ -273,7 +274,7 @@ def test_iterations_read_nothing_back_to_the_host(name):
     assert counts[0] == counts[1] > 0
 
 
-@pytest.mark.parametrize("name", PAPERS_ADMM)
+@pytest.mark.parametrize("name", [*PAPERS_ADMM, "llrsstv"])
 @pytest.mark.parametrize("needs_gradient", [False, True])
 def test_step_is_one_graph(name, needs_gradient):
     model, noisy = quick(name), small_cube().requires_grad_(needs_gradient)
@@ -284,10 +285,33 @@ def test_step_is_one_graph(name, needs_gradient):
     torch.testing.assert_close(traced(setup.problem, state, weights), model.step(setup.problem, state, weights))
 
 
+@pytest.mark.parametrize("name", ADMM)
+def test_a_run_compiles_one_graph_once(name, monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    monkeypatch.setattr(admm, "_compiled", partial(torch.compile, backend=backend, dynamic=False))
+    torch.testing.assert_close(quick(name, compile=True)(small_cube()), quick(name)(small_cube()))
+    assert len(graphs) == 1
+
+
 def test_compile_gives_the_same_result_and_still_pickles():
     model, noisy = quick("sdtvla", compile=True), small_cube()
     torch.testing.assert_close(model(noisy), quick("sdtvla")(noisy))
     assert pickle.loads(pickle.dumps(model)).settings()["compile"]
+
+
+@pytest.mark.parametrize("name", PAPERS_ADMM)
+@pytest.mark.parametrize("case", ["mixed", "glf-5"])
+def test_defaults_have_settled_after_25_iterations(name, case):
+    noisy, clean = noisy_scene(60, 36, 40, torch_hsi.noise.CASES[case], seed=11)
+    parts = METHODS[name]().decompose(noisy)
+    assert parts.iterations <= 25
+    assert psnr(parts.clean, clean) == pytest.approx(psnr(METHODS[name](iterations=200)(noisy), clean), abs=0.1)
 
 
 @pytest.mark.parametrize("name", METHODS)

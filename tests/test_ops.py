@@ -133,6 +133,19 @@ def test_single_precision_gram_path_is_close_to_the_svd(side):
     np.testing.assert_allclose(threshold_singular_values(matrix, 0.005 * side, path="gram"), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_a_batch_shared_between_threads_equals_numpy(mode):
+    matrices, threads = random(90, 40, 80), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with mode():
+            result = threshold_singular_values(matrices, 5.0)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
+    np.testing.assert_allclose(result, [plain.svt(matrix, 5.0) for matrix in matrices.numpy()], atol=1e-10)
+
+
 def test_optimal_gain_has_the_slope_it_reports():
     squared = torch.tensor([10.0, 60.0, 400.0], dtype=torch.float64, requires_grad=True)
     gain, slope = optimal_gain(squared.sqrt(), 9, 16)

@@ -144,3 +144,12 @@ def test_xarray_keeps_its_coordinates(lazy):
 def test_bad_arguments(cube, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         denoise(cube, **options)
+
+
+@SMALL_TILES
+def test_progress_rises_steadily_through_the_study_and_the_tiles():
+    seen = []
+    with torch_hsi.progress.listen(seen.append):
+        denoise(noisy_scene(18, 30, 400)[0], band_axis=0, method=torch_hsi.AutoDenoiser(iterations=3), max_memory="1MB")
+    steps = np.diff([0, *seen])
+    assert seen[-1] == pytest.approx(1) and steps.min() > -1e-9 and steps.max() < 0.25

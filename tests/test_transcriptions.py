@@ -1,5 +1,7 @@
 """Each method against its plain NumPy transcription, in float64."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -39,6 +41,14 @@ def test_admm_solver_follows_its_transcription_iteration_for_iteration(method, r
     for count in range(1, 9):
         result = method(iterations=count, start="zero", penalty_growth=growth, **settings)(noisy)
         np.testing.assert_allclose(result, next(expected), atol=1e-9, rtol=0)
+    assert result.std() > 0.05
+
+
+def test_glsstv_follows_its_transcription_while_the_rank_cap_loosens():
+    noisy, settings = noisy_scene(13, 19, 22)[0].double(), GLSSTV | {"penalty_growth": 1.3, "relaxation": 1.0}
+    *_, expected = itertools.islice(glsstv.iterates(noisy.numpy(), **settings), 20)
+    result = torch_hsi.GLSSTV(iterations=20, start="zero", **settings)(noisy)
+    np.testing.assert_allclose(result, expected, atol=1e-9, rtol=0)
     assert result.std() > 0.05
 
 

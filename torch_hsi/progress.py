@@ -22,9 +22,16 @@ def listen(listener: Callable[[float], None]) -> Iterator[None]:
 
 
 @contextmanager
+def between(start: float, stop: float) -> Iterator[None]:
+    """Count what is reported inside as that stretch of the job."""
+    outer = _listener.get()
+    with listen(lambda fraction: outer(start + fraction * (stop - start))):
+        yield
+
+
+@contextmanager
 def part(index: int, count: int) -> Iterator[None]:
     """Count what is reported inside as part ``index`` of ``count`` equal parts."""
-    outer = _listener.get()
-    with listen(lambda fraction: outer((index + fraction) / count)):
+    with between(index / count, (index + 1) / count):
         yield
-    outer((index + 1) / count)
+    report((index + 1) / count)

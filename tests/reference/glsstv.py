@@ -1,4 +1,4 @@
-"""Algorithm 1 of the GLSSTV paper, with a search window."""
+"""Algorithm 1 of the GLSSTV paper, with a search window, and a rank cap that loosens once μ has grown 35-fold."""
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def iterates(
         for where, total, count in zip(windows, sums, counts, strict=True):
             j[where] += (total / count).T.reshape(-1, patch_size, patch_size)
             coverage[where] += 1
-        j /= coverage
+        j = target + min(1, 35 * penalty / mu) * (j / coverage - target)
         p = soft(diff(diff(x, 0), 1) + b1, tv_weight / (2 * mu))
         q = soft(diff(diff(x, 0), 2) + b2, tv_weight / (2 * mu))
         s = soft(y - earlier - relaxation * (x - earlier), sparse_weight / (2 * beta))

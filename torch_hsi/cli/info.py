@@ -12,6 +12,7 @@ import torch
 from ..io import CubeFile
 from ..pipeline.job import scene_units
 from ..solvers.auto import AutoDenoiser
+from ..solvers.denoiser import with_each_tensor
 from .common import (
     add_device_option,
     add_input_options,
@@ -68,7 +69,7 @@ def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:
         return result
     scaled, valid = (torch.from_numpy(part).to(device) for part in units.scaled(cube.read(*window)))
     with torch.no_grad(), progress_bar("analysing"):
-        found: Any = AutoDenoiser().decompose(scaled, mask=valid).map(lambda _, tensor: tensor.cpu())
+        found = with_each_tensor(AutoDenoiser().decompose(scaled, mask=valid), lambda _, tensor: tensor.cpu())
     result["rank"] = int(found.rank)
     for at, band in enumerate(units.bands.tolist()):
         visible = _VISIBLE_STRIPE * found.sigma[at]

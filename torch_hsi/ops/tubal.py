@@ -24,7 +24,7 @@ def threshold_tubal(tensors: Tensor, threshold: Tensor, rank: int | None = None)
     *batch, depth, rows, columns = tensors.shape
     if rows > columns:
         shrunk, values = threshold_tubal(tensors.mT, threshold, rank)
-        return shrunk.mT, values
+        return shrunk.mT.contiguous(), values
     tubes = tensors.reshape(-1, depth, rows * columns)
     real_count = 2 - depth % 2
     threshold = threshold.expand(*batch, depth // 2 + 1, -1).flatten(0, -3)

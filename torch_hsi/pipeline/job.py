@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from .. import progress
 from ..ops.filters import fill_missing
 from ..ops.subspace import Statistics
-from ..solvers.auto import AutoDenoiser
+from ..solvers.auto import AutoDenoiser, informed_copy, study_tile
 from ..solvers.denoiser import Denoiser
 from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
 from .units import Survey, Units
 
 _SURVEYED_VALUES = 2**23
 _STUDIED_TILES = 12
+_STUDY_COST = 0.4  # of denoising the same tile
 
 Pieces = dict[Index, np.ndarray]
 Work = Callable[[Index, np.ndarray], Any]
@@ -42,7 +43,7 @@ class TileJob:
         scaled, valid = self.units.scaled(raw)
         if not (isinstance(self.module, AutoDenoiser) and valid.any()):
             return None
-        return Statistics(*(part.cpu() for part in self.module.study(*self._tensors(scaled, valid))))
+        return Statistics(*(part.cpu() for part in study_tile(self.module, *self._tensors(scaled, valid))))
 
     @torch.no_grad()
     def denoise(self, index: Index, raw: np.ndarray) -> Pieces:
@@ -55,7 +56,7 @@ class TileJob:
         module = self.module.to(self.device)
         if isinstance(module, AutoDenoiser):  # its noise follows the signal, so the scene's sigma would not do
             others = [study for at, study in self.studies.items() if at != index and study is not None]
-            return (module.informed_by(others) if others else module)(noisy, mask=mask)
+            return (informed_copy(module, others) if others else module)(noisy, mask=mask)
         if isinstance(module, Denoiser):
             shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
             return module(noisy, torch.as_tensor(self.units.sigma) if shares_sigma else None, mask=mask)
@@ -98,11 +99,13 @@ def stream(read: Read, job: TileJob, run: Runner = run_here) -> Iterator[tuple[n
         return run(work, ((index, read(*tiling.tile(index))) for index in indices), len(indices))
 
     studied = studied_tiles(job.module, tiling)
-    with progress.listen(lambda fraction: None):
+    study_share = _STUDY_COST * len(studied) / (_STUDY_COST * len(studied) + len(tiling.indices))
+    with progress.between(0, study_share):
         job = replace(job, studies=dict(zip(studied, run_on(job.study, studied), strict=True)))
     results = run_on(job.denoise, tiling.indices)
-    for index, pieces in zip(tiling.indices, results, strict=True):
-        waiting[index] = pieces
+    for index in tiling.indices:
+        with progress.between(study_share, 1):
+            waiting[index] = next(results)
         rows, columns = tiling.cell(index)
         parts = (waiting[tile].pop(key) for tile, key in sources(index))
         yield job.units.restored(blend(*parts), read(rows, columns)), rows.start, columns.start

@@ -65,29 +65,13 @@ class AutoDenoiser(Denoiser):
     """
 
     cubes_in_memory = 34
-    others: Statistics | None = None
+    _others: Statistics | None = None
 
     def __init__(self, *, rank: int | None = None, iterations: int = 8, tol: float | None = None) -> None:
         super().__init__()
         self.rank = None if rank is None else check_count("rank", rank)
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
-
-    def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
-        """A quick look at one tile of a scene, for :meth:`informed_by`."""
-        with computing_on(tile):
-            model = _CubeModel(Observation.of(tile, None, mask)[0], self.rank, None)
-            for index in range(_ROBUST_ROUNDS + 3):
-                model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=index == _ROBUST_ROUNDS)
-                subspace = model.fit_subspace()
-                model.clean = subspace.filter_spectra() * model.scale
-            return subspace.statistics(model.scale.flatten())
-
-    def informed_by(self, studies: list[Statistics]) -> "AutoDenoiser":
-        """A copy that fits its subspace to these other tiles as well as to its input."""
-        informed = copy.copy(self)
-        informed.others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
-        return informed
 
     def _decompose(self, observation: Observation) -> Findings:
         # Each cube has its own rank, so cubes go one at a time.
@@ -98,7 +82,7 @@ class AutoDenoiser(Denoiser):
         return Findings(iterations=residuals.shape[1], residuals=residuals, **stacked)
 
     def _decompose_cube(self, observation: Observation) -> Findings:
-        model = _CubeModel(observation, self.rank, self.others)
+        model = _CubeModel(observation, self.rank, self._others)
         changes: list[Tensor] = []
         spectral_rounds = max(self.iterations - 2, 0)
         for index in range(spectral_rounds):
@@ -118,6 +102,24 @@ class AutoDenoiser(Denoiser):
             model.refit_noise(robustly=len(changes) < _ROBUST_ROUNDS, rescue=False)
             changes.append(model.refit_scene(kind))
         return model.findings(torch.stack(changes))
+
+
+def study_tile(module: AutoDenoiser, tile: Tensor, mask: Tensor | None) -> Statistics:
+    """A quick look at one tile of a scene, for :func:`informed_copy`."""
+    with computing_on(tile):
+        model = _CubeModel(Observation.of(tile, None, mask)[0], module.rank, None)
+        for index in range(_ROBUST_ROUNDS + 3):
+            model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=index == _ROBUST_ROUNDS)
+            subspace = model.fit_subspace()
+            model.clean = subspace.filter_spectra() * model.scale
+        return subspace.statistics(model.scale.flatten())
+
+
+def informed_copy(module: AutoDenoiser, studies: list[Statistics]) -> AutoDenoiser:
+    """A copy that fits its subspace to these other tiles as well as to its input."""
+    informed = copy.copy(module)
+    informed._others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
+    return informed
 
 
 class _CubeModel:

@@ -117,4 +117,4 @@ class LLRSSTV(LLxRGTV):
     def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         threshold = threshold[..., 0] + problem.rank_barrier[:, None]
         shrunk = threshold_singular_values(patches.flatten(2, 3), threshold, rank=problem.rank)
-        return shrunk.reshape(patches.shape), threshold
+        return shrunk.contiguous().view(patches.shape), threshold

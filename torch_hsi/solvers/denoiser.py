@@ -31,11 +31,12 @@ class Decomposition:
     residuals: Tensor
     """``(..., iterations)``: the relative change of the estimate in each iteration."""
 
-    def map(self, function: Callable[[str, Tensor], Tensor]) -> Self:
-        """Apply ``function(name, tensor)`` to each tensor."""
-        tensors = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "iterations"}
-        changed: dict[str, Any] = {name: function(name, tensor) for name, tensor in tensors.items()}
-        return replace(self, **changed)
+
+def with_each_tensor(parts: Decomposition, function: Callable[[str, Tensor], Tensor]) -> Any:
+    """A copy with ``function(name, tensor)`` in place of each tensor."""
+    names = (field.name for field in fields(parts) if field.name != "iterations")
+    changed: dict[str, Any] = {name: function(name, getattr(parts, name)) for name in names}
+    return replace(parts, **changed)
 
 
 class Observation(NamedTuple):
@@ -146,7 +147,7 @@ class Denoiser(nn.Module):
                     return _like_input(tensor, noisy, divisor)
                 return tensor.reshape(noisy.shape[:-3] + tensor.shape[1:])
 
-            return self._decompose(observation).map(restore_batch)
+            return with_each_tensor(self._decompose(observation), restore_batch)
 
     def _restore(self, observation: Observation) -> Tensor:
         return self._decompose(observation).clean

@@ -149,7 +149,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         if self.fft_axis == "spatial":
             return threshold_tubal(patches, threshold, self.rank)
         shrunk, values = threshold_tubal(patches.movedim(-1, -3), threshold, self.rank)
-        return shrunk.movedim(-3, -1), values
+        return shrunk.movedim(-3, -1).contiguous(), values
 
     def _run_length(self, width: int) -> int | None:
         """The length of the spatial FFT: at most ``fft_length``, and dividing the patch's width."""

@@ -1,0 +1,36 @@
+"""Measure the figures of docs/benchmarks.md, and print them as Markdown tables. Run it on an idle machine."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import large_scene, papers, peers, quality, speed
+from .common import ADMM_METHODS, FILES
+
+GROUPS = {group.__name__.rpartition(".")[2]: group.TABLES for group in (speed, peers, quality, papers, large_scene)}
+CHOICES = GROUPS | {table.__name__: (table,) for tables in GROUPS.values() for table in tables}
+ON_GENERATED_SCENES = (*speed.TABLES, *large_scene.TABLES)
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path, help="the folder of scenes; speed and large_scene need none")
+    parser.add_argument("--only", nargs="+", choices=CHOICES, metavar="NAME", help=f"of {', '.join(CHOICES)}")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--methods", nargs="+", choices=ADMM_METHODS, default=ADMM_METHODS, help="in speed and quality")
+    parser.add_argument("--side", type=int, default=256, help="of the cube in speed")
+    parser.add_argument("--seed", type=int, default=1, help="of the noise on the scenes; tuning used others")
+    parser.add_argument("--plot", type=Path, default="quality-against-time.png", help="where peers saves its plot")
+    options = parser.parse_args()
+    tables = [table for name in options.only or GROUPS for table in CHOICES[name]]
+    if any(table not in ON_GENERATED_SCENES for table in tables):
+        missing = [name for name in FILES.values() if not (options.data and (options.data / name).is_file())]
+        if missing:
+            parser.error(f"give a folder that holds {', '.join(missing)}, or pass --only speed large_scene")
+    for table in tables:
+        table(options)
+
+
+if __name__ == "__main__":
+    main()
