@@ -14,7 +14,7 @@ data:
   crop_bands: 160
   crops_per_epoch: 200
 trainer:
-  max_epochs: 2
+  max_epochs: 6
   gradient_clip_val: 2.0
   log_every_n_steps: 10
   num_sanity_val_steps: 0
