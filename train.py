@@ -1,5 +1,10 @@
 """Train an unrolled solver: ``python train.py fit --config configs/sdtvla.yaml``. See docs/training.md."""
 
+from importlib.util import find_spec
+
+if not (find_spec("lightning") and find_spec("jsonargparse")):
+    raise SystemExit('training needs Lightning and jsonargparse; install them with: pip install ".[train]"')
+
 from lightning.pytorch.cli import LightningCLI
 
 from unrolled.data import CubeData

@@ -299,6 +299,23 @@ def test_a_run_compiles_one_graph_once(name, monkeypatch):
     assert len(graphs) == 1
 
 
+def test_a_compiled_model_does_not_trace_its_denoiser():
+    sizes = []
+
+    def backend(graph, inputs):
+        sizes.append(len(graph.graph.nodes))
+        return graph
+
+    layer, noisy = quick("sdtvla"), small_cube().requires_grad_()
+
+    def model(x):
+        return layer(x.sin()).cos() + layer.decompose(x).sparse
+
+    results = torch.compile(model, backend=backend)(noisy), model(noisy)
+    assert torch.equal(*results) and 0 < sum(sizes) < 30
+    torch.testing.assert_close(*(torch.autograd.grad(result.sum(), noisy) for result in results))
+
+
 def test_compile_gives_the_same_result_and_still_pickles():
     model, noisy = quick("sdtvla", compile=True), small_cube()
     torch.testing.assert_close(model(noisy), quick("sdtvla")(noisy))

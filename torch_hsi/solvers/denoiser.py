@@ -127,6 +127,8 @@ class Denoiser(nn.Module):
                 It is estimated if absent.
             mask: False at missing values, which are inpainted. It broadcasts to the input.
         """
+        if torch.compiler.is_dynamo_compiling():
+            return _uncompiled(Denoiser.forward)(self, noisy, sigma, mask=mask)
         with computing_on(noisy):
             observation, divisor = Observation.of(noisy, sigma, mask)
             if not noisy.numel():
@@ -137,6 +139,8 @@ class Denoiser(nn.Module):
         self, noisy: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None
     ) -> Decomposition:
         """As :meth:`forward`, and also return the noise that was removed and how the iterations went."""
+        if torch.compiler.is_dynamo_compiling():
+            return _uncompiled(Denoiser.decompose)(self, noisy, sigma, mask=mask)
         with computing_on(noisy):
             observation, divisor = Observation.of(noisy, sigma, mask)
             if not noisy.numel():
@@ -162,6 +166,14 @@ class Denoiser(nn.Module):
     def extra_repr(self) -> str:
         plain = (bool, int, float, str)
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if isinstance(value, plain))
+
+
+def _uncompiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps a surrounding ``torch.compile`` from tracing every iteration, which takes minutes.
+
+    As a decorator, ``disable`` would load the compiler on import.
+    """
+    return torch.compiler.disable(method)
 
 
 def _like_input(result: Tensor, noisy: Tensor, divisor: Tensor | None) -> Tensor:
