@@ -93,7 +93,8 @@ def plot(results, path):
         axis.margins(x=0.1)
         figure.canvas.draw()
         line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
-        adjust_text(labels, ax=axis, expand=(1.15, 1.6), force_static=(0.5, 0.8), iter_lim=500, arrowprops=line)
+        spacing = {"expand": (1.15, 1.6), "force_static": (0.5, 0.8), "min_arrow_len": 0}
+        adjust_text(labels, ax=axis, iter_lim=500, arrowprops=line, **spacing)
     figure.savefig(path, dpi=90)
 
 
