@@ -86,7 +86,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
     per_band = ("sparse_weight", "tv_weight", "low_rank_weight", "gaussian_weight")
     defaults: ClassVar = {
         "sparse_weight": Default(0.39, -0.72, -0.5, -0.84),
-        "tv_weight": Default(0.02, -0.31, -0.5),
+        "tv_weight": Default(0.014, -0.31, -0.5),
         "spectral_weight": Default(5.1, 0.14),
         "gaussian_weight": Default(133.0, 0.69, -0.5),
         "gamma": Default(0.34, -0.47),
