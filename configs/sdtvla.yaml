@@ -4,6 +4,7 @@ model:
   method: sdtvla
   settings:
     start: subspace
+    penalty: 0.07
     penalty_growth: 2.0
   stages: 6
   noise_conditioned: true

@@ -58,6 +58,7 @@ class LRRSDS(SDTVLA):
         "low_rank_weight": Default(0.032, 1.05, 0.5),
         "tv_weight": Default(0.0),
         "penalty": Default(0.42, 0.78),
+        "penalty_growth": Default(1.35),
     }
 
 
