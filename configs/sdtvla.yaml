@@ -6,6 +6,7 @@ model:
     start: subspace
     penalty: 0.07
     penalty_growth: 2.0
+    relaxation: 1.6
   stages: 6
   noise_conditioned: true
   learning_rate: 0.05

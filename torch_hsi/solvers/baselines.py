@@ -57,6 +57,7 @@ class LRRSDS(SDTVLA):
         "sparse_weight": Default(0.0074, 0.37, 0.0, -1.8),
         "low_rank_weight": Default(0.032, 1.05, 0.5),
         "tv_weight": Default(0.0),
+        "relaxation": Default(1.6),
         "penalty": Default(0.42, 0.78),
         "penalty_growth": Default(1.35),
     }

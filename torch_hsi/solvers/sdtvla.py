@@ -59,9 +59,9 @@ class SDTVLA(ADMMSolver[State, Weights]):
         "sparse_weight": Default(0.03, 0.5, 0.0, -1.1),
         "low_rank_weight": Default(0.011, 0.96, 0.5),
         "tv_weight": Default(3.8, 0.0, -0.5),
-        "relaxation": Default(1.6),
-        "penalty": Default(0.025, 0.1),
-        "penalty_growth": Default(1.54),
+        "relaxation": Default(1.75),
+        "penalty": Default(0.07, 0.1),
+        "penalty_growth": Default(1.44),
     }
     rank_rule = (1.0, 1.0)
     largest_penalty = 1e5  # beyond it, the data term drowns in the rounding error of equation 11
