@@ -20,7 +20,7 @@ def main():
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--methods", nargs="+", choices=ADMM_METHODS, default=ADMM_METHODS, help="in speed and quality")
     parser.add_argument("--side", type=int, default=256, help="of the cube in speed")
-    parser.add_argument("--seed", type=int, default=1, help="of the noise on the scenes; tuning used others")
+    parser.add_argument("--seed", type=int, default=1, help="of the noise on the scenes")
     parser.add_argument("--plot", type=Path, default="quality-against-time.png", help="where peers saves its plot")
     options = parser.parse_args()
     tables = [table for name in options.only or GROUPS for table in CHOICES[name]]
