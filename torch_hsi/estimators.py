@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .ops.estimation import PRECISE_SAMPLE, fit_noise, hysime_rank
+from .estimation.regression import PRECISE_SAMPLE, fit_noise, hysime_rank
 from .solvers.denoiser import Observation, computing_on
 
 

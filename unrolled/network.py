@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hsi.checks import check_choice, check_count
-from torch_hsi.ops.defects import without_defects
+from torch_hsi.estimation.defects import without_defects
 from torch_hsi.solvers.admm import ADMMSolver
 from torch_hsi.solvers.denoiser import Observation
 from torch_hsi.solvers.iterative import IterativeDenoiser

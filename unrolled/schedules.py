@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_hsi.ops.differences import BANDS
-from torch_hsi.ops.estimation import safe_sqrt
 from torch_hsi.ops.filters import mirrored
+from torch_hsi.ops.spectrum import safe_sqrt
 from torch_hsi.solvers.admm import Setup
 
 _LARGEST_LOG_FACTOR = 8.0

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .estimation import safe_sqrt
 from .matching import match_patches
 from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
-from .spectrum import Spectrum, gram_matrix
+from .spectrum import Spectrum, gram_matrix, safe_sqrt
 
 _VALUES_PER_CHUNK = 2**22
 

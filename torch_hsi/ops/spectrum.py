@@ -24,6 +24,11 @@ def widened(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
+def safe_sqrt(x: Tensor) -> Tensor:
+    """A square root whose derivative is finite at zero."""
+    return x.clamp_min(1e-20).sqrt()
+
+
 def gram_matrix(matrix: Tensor) -> Tensor:
     """``matrix @ matrix.mH``. Long rows are summed piecewise in double precision, which the result then has.
 

@@ -4,7 +4,6 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,6 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 def _finished_cell(units: Units, raw: np.ndarray, *parts: np.ndarray) -> np.ndarray:
     return units.restored(blend(*parts), raw)
-
-
-def _with_studies(job: TileJob, studies: list[Any]) -> TileJob:
-    return replace(job, studies=dict(zip(studied_tiles(job.module, job.tiling), studies, strict=True)))
 
 
 def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.device, nodata: float | None) -> Any:
@@ -44,7 +39,7 @@ def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.d
     units = delayed(Units.of)(surveys, nodata)
     job = delayed(TileJob)(delayed(module, traverse=False), units, delayed(tiling, traverse=False), device)
     studies = {at: delayed(TileJob.study)(job, at, cube[:, *tiling.tile(at)]) for at in studied_tiles(module, tiling)}
-    job = delayed(_with_studies)(job, list(studies.values()))
+    job = delayed(TileJob.with_studies)(job, list(studies.values()))
     pieces = {at: delayed(TileJob.denoise)(job, at, cube[:, *tiling.tile(at)]) for at in tiling.indices}
     blocks: list[list[Any]] = [[] for _ in chunks[1]]
     for at in tiling.indices:

@@ -10,14 +10,11 @@ from torch import Tensor, nn
 
 from .. import progress
 from ..ops.filters import fill_missing
-from ..ops.subspace import Statistics
-from ..solvers.auto import AutoDenoiser, informed_copy, study_tile
 from ..solvers.denoiser import Denoiser
 from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
 from .units import Survey, Units
 
 _SURVEYED_VALUES = 2**23
-_STUDIED_TILES = 12
 _STUDY_COST = 0.4  # of denoising the same tile
 
 Pieces = dict[Index, np.ndarray]
@@ -32,18 +29,21 @@ class TileJob:
     units: Units
     tiling: Tiling
     device: torch.device
-    studies: dict[Index, Statistics | None] = field(default_factory=dict)
+    studies: dict[Index, Any] = field(default_factory=dict)
 
     def _tensors(self, scaled: np.ndarray, valid: np.ndarray) -> tuple[Tensor, Tensor | None]:
         mask = None if valid.all() else torch.from_numpy(valid).to(self.device)
         return torch.from_numpy(scaled).to(self.device), mask
 
     @torch.no_grad()
-    def study(self, index: Index, raw: np.ndarray) -> Statistics | None:
+    def study(self, index: Index, raw: np.ndarray) -> Any:
         scaled, valid = self.units.scaled(raw)
-        if not (isinstance(self.module, AutoDenoiser) and valid.any()):
+        if not (isinstance(self.module, Denoiser) and valid.any()):
             return None
-        return Statistics(*(part.cpu() for part in study_tile(self.module, *self._tensors(scaled, valid))))
+        return self.module.to(self.device).study(*self._tensors(scaled, valid))
+
+    def with_studies(self, studies: Iterable[Any]) -> "TileJob":
+        return replace(self, studies=dict(zip(studied_tiles(self.module, self.tiling), studies, strict=True)))
 
     @torch.no_grad()
     def denoise(self, index: Index, raw: np.ndarray) -> Pieces:
@@ -54,22 +54,17 @@ class TileJob:
 
     def _run_module(self, index: Index, noisy: Tensor, mask: Tensor | None) -> Tensor:
         module = self.module.to(self.device)
-        if isinstance(module, AutoDenoiser):  # its noise follows the signal, so the scene's sigma would not do
-            others = [study for at, study in self.studies.items() if at != index and study is not None]
-            return (informed_copy(module, others) if others else module)(noisy, mask=mask)
-        if isinstance(module, Denoiser):
-            shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
-            return module(noisy, torch.as_tensor(self.units.sigma) if shares_sigma else None, mask=mask)
-        # Any other module gets what networks expect: one batch, with no holes.
-        return module((noisy if mask is None else fill_missing(noisy, mask))[None])[0]
+        if not isinstance(module, Denoiser):  # it gets what networks expect: one batch, with no holes
+            return module((noisy if mask is None else fill_missing(noisy, mask))[None])[0]
+        shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
+        others = [study for at, study in self.studies.items() if at != index and study is not None]
+        return module.fitted(torch.as_tensor(self.units.sigma) if shares_sigma else None, others)(noisy, mask=mask)
 
 
 def studied_tiles(module: nn.Module, tiling: Tiling) -> list[Index]:
-    """The tiles, spread over the scene, from which AutoDenoiser learns its spectra before any is denoised."""
+    """The tiles, spread over the scene, from which the module learns before any is denoised."""
     indices = tiling.indices
-    if len(indices) == 1 or not isinstance(module, AutoDenoiser):
-        return []
-    count = min(len(indices), _STUDIED_TILES)
+    count = min(len(indices), module.tiles_to_study) if isinstance(module, Denoiser) and len(indices) > 1 else 0
     return [indices[(2 * number + 1) * len(indices) // (2 * count)] for number in range(count)]
 
 
@@ -101,7 +96,7 @@ def stream(read: Read, job: TileJob, run: Runner = run_here) -> Iterator[tuple[n
     studied = studied_tiles(job.module, tiling)
     study_share = _STUDY_COST * len(studied) / (_STUDY_COST * len(studied) + len(tiling.indices))
     with progress.between(0, study_share):
-        job = replace(job, studies=dict(zip(studied, run_on(job.study, studied), strict=True)))
+        job = job.with_studies(run_on(job.study, studied))
     results = run_on(job.denoise, tiling.indices)
     for index in tiling.indices:
         with progress.between(study_share, 1):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..ops.defects import repeated_values
-from ..ops.estimation import FEW_BANDS, fit_noise
+from ..estimation.defects import repeated_values
+from ..estimation.regression import FEW_BANDS, fit_noise
 
 _SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
 _EXTRA_ROUNDS = 5  # until replaced outliers no longer flatten the predictions

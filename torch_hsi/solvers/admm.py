@@ -15,10 +15,10 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import progress
 from ..checks import check_choice, check_count, check_flag, check_number
-from ..ops.defects import without_dead_lines
-from ..ops.estimation import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
+from ..estimation.defects import without_dead_lines
+from ..estimation.regression import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
+from ..memory import release_idle_memory
 from ..ops.filters import fill_missing
-from ..ops.memory import release_idle_memory
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
 from .denoiser import Observation, relative_change

@@ -4,15 +4,16 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
 from .. import progress
 from ..checks import check_cube, checked_mask, checked_sigma
+from ..memory import reuse_freed_memory
 from ..ops.filters import fill_missing
-from ..ops.memory import reuse_freed_memory
 
 # Larger values are scaled down to this, so that their squares and sums cannot overflow.
 _LARGEST_VALUE = 1e4
@@ -101,11 +102,18 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
         return torch.where(size > 0, torch.linalg.vector_norm(new - old, dim=(-3, -2, -1)) / size, 1)
 
 
+class TileDenoiser(Protocol):
+    def __call__(self, noisy: Tensor, *, mask: Tensor | None) -> Tensor: ...
+
+
 class Denoiser(nn.Module):
     """Base class of every method."""
 
     cubes_in_memory: float = 44
     """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
+
+    tiles_to_study: int = 0
+    """How many tiles of a large scene :meth:`study` wants to see."""
 
     dropped: tuple[str, ...] = ()
     """Arguments of the parent class that mean nothing to a baseline, and are refused."""
@@ -152,6 +160,14 @@ class Denoiser(nn.Module):
                 return tensor.reshape(noisy.shape[:-3] + tensor.shape[1:])
 
             return with_each_tensor(self._decompose(observation), restore_batch)
+
+    def study(self, tile: Tensor, mask: Tensor | None) -> Any:
+        """What one tile tells of its scene, in a form that pickles and is on the CPU."""
+        raise NotImplementedError
+
+    def fitted(self, sigma: Tensor | None, studies: list[Any]) -> TileDenoiser:
+        """What denoises one tile of a scene, given the scene's noise and the studies of its other tiles."""
+        return partial(self, sigma=sigma)
 
     def _restore(self, observation: Observation) -> Tensor:
         return self._decompose(observation).clean

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count
+from ..estimation.regression import PRECISE_SAMPLE, fit_noise, hysime_rank, whitening_scale
 from ..ops.collaborative import collaborative_filter
-from ..ops.estimation import PRECISE_SAMPLE, fit_noise, hysime_rank, whitening_scale
 from ..ops.spectrum import Spectrum, gram_matrix
 from .denoiser import Decomposition, Denoiser, Observation, relative_change
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..ops.estimation import robust_scale
+from ..estimation.robust import robust_scale
 from .denoiser import Decomposition, Denoiser, Observation
 
 _SPARSE_SIGMAS = 3.0

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..estimation.regression import NoiseFit, noise_edge, whitening_scale
+from ..estimation.robust import robust_scale, sampled
+from ..estimation.subspace import LARGEST_RANK, wiener_operator
 from ..ops.differences import BANDS
-from ..ops.estimation import NoiseFit, noise_edge, robust_scale, sampled, whitening_scale
 from ..ops.filters import local_mean, median_of_five
 from ..ops.spectrum import Spectrum, gram_matrix
-from ..ops.subspace import LARGEST_RANK, wiener_operator
 
 _SAMPLED_PIXELS = 500
 _INLIER_SIGMAS = 3.0

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .spectrum import Spectrum, gram_matrix, widened
+from ..ops.spectrum import Spectrum, gram_matrix, safe_sqrt, widened
+from .robust import robust_scale
 
 QUICK_SAMPLE, PRECISE_SAMPLE = 2500, 2**14
-_MAD_TO_SIGMA = 1.4826
 _INLIER_SIGMAS = 3.0
 _INLIER_SPREAD = 0.9866  # of a unit Gaussian cut at three sigmas
 _WILD_SIGMAS = 20.0
@@ -96,26 +96,6 @@ def hysime_rank(fit: NoiseFit, sigma: Tensor) -> Tensor:
     whitened = (fit.sample / whitening_scale(sigma)[..., None]).detach()
     power = Spectrum.of_gram(gram_matrix(whitened)).values.square() / fit.pixels
     return (power > noise_edge(sigma.shape[-1], fit.pixels).clamp_min(2)).sum(-1).clamp_min(1)
-
-
-def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
-    """The Gaussian spread that the median of absolute values implies, along the last axis; 0 if none is usable."""
-    if usable is None:
-        return _MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
-    return _MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
-
-
-def sampled(cube: Tensor, pixels: int) -> Tensor:
-    """At least that many evenly spaced pixels, from every column, as a view ``(..., bands, pixels)``."""
-    step = max(1, cube.shape[-2] * cube.shape[-1] // pixels)
-    while math.gcd(step, cube.shape[-1]) > 1:
-        step -= 1
-    return cube.flatten(-2)[..., ::step]
-
-
-def safe_sqrt(x: Tensor) -> Tensor:
-    """A square root whose derivative is finite at zero."""
-    return x.clamp_min(1e-20).sqrt()
 
 
 def _sample(cube: Tensor, valid: Tensor | None, max_pixels: int) -> tuple[Tensor, Tensor]:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from .differences import HEIGHT, WIDTH
-from .estimation import sampled
+from ..ops.differences import HEIGHT, WIDTH
+from .robust import sampled
 
 _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
 _MOST_SPIKES = 3

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .differences import HEIGHT, WIDTH
-from .filters import median_of_five
+from ..ops.differences import HEIGHT, WIDTH
+from ..ops.filters import median_of_five
 
 _SHORTEST_STRIPE, _FEWEST_LINES = 16, 5
 _SEGMENTS = 4

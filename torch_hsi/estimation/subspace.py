@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .collaborative import collaborative_filter
-from .estimation import noise_edge
-from .spectrum import Spectrum, gram_matrix, widened
+from ..ops.collaborative import collaborative_filter
+from ..ops.spectrum import Spectrum, gram_matrix, widened
+from .regression import noise_edge
 from .stripes import line_contrast, stripe_directions
 
 LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8

@@ -1,52 +1,32 @@
 """AutoDenoiser: blind removal of mixed noise. docs/methods/auto.md explains each part."""
 
 import copy
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .. import progress
-from ..checks import check_count, check_number
-from ..ops.coherence import clustered_outliers, coherent_part
-from ..ops.defects import dead_lines, flat_areas, repeated_values
-from ..ops.differences import BANDS, HEIGHT, WIDTH
-from ..ops.estimation import FEW_BANDS, QUICK_SAMPLE, fit_noise, robust_scale, sampled
-from ..ops.filters import fill_missing, fill_pixels, median_of_five
-from ..ops.mixture import IMAGE, NoiseMixture, ValueBins
-from ..ops.stripes import likely_offsets, shared_offsets, stripe_directions
-from ..ops.subspace import SignalSubspace, Statistics
-from .denoiser import Decomposition, Denoiser, Observation, computing_on, relative_change
+from ... import progress
+from ...checks import check_count, check_number
+from ...estimation.coherence import clustered_outliers, coherent_part
+from ...estimation.defects import dead_lines, flat_areas, repeated_values
+from ...estimation.regression import FEW_BANDS, QUICK_SAMPLE, fit_noise
+from ...estimation.robust import robust_scale, sampled
+from ...estimation.stripes import likely_offsets, shared_offsets, stripe_directions
+from ...estimation.subspace import SignalSubspace, Statistics
+from ...ops.differences import BANDS, HEIGHT, WIDTH
+from ...ops.filters import fill_missing, fill_pixels, median_of_five
+from ..denoiser import Denoiser, Observation, TileDenoiser, computing_on, relative_change
+from .findings import Findings
+from .mixture import IMAGE, NoiseMixture, ValueBins
 
 Filter = Literal["spectral", "factorise", "wiener"]
 
 _LAST_ROUNDS: tuple[Filter, ...] = ("factorise", "wiener")
 _ROBUST_ROUNDS = 2
 _LARGEST_LEVERAGE = 0.9
-
-
-@dataclass(frozen=True)
-class Findings(Decomposition):
-    """A decomposition, with what was learned about each cube's noise."""
-
-    sigma: Tensor
-    """``(..., bands)``: the standard deviation of the Gaussian noise at the band's mean signal."""
-    signal_dependence: Tensor
-    """``(..., bands)``: the spread of the noise variance over the image, relative to its mean. 0 is constant noise."""
-    rank: Tensor
-    """``(...)``: the dimension of the signal subspace."""
-    outliers: Tensor
-    """A mask of the values that were taken for impulses."""
-    column_stripes: Tensor
-    """``(..., bands, width)``: the offset of each column."""
-    row_stripes: Tensor
-    """``(..., bands, height)``."""
-    dead_columns: Tensor
-    """A mask ``(..., bands, width)``."""
-    dead_rows: Tensor
-    """A mask ``(..., bands, height)``."""
 
 
 class AutoDenoiser(Denoiser):
@@ -65,6 +45,7 @@ class AutoDenoiser(Denoiser):
     """
 
     cubes_in_memory = 34
+    tiles_to_study = 12
     _others: Statistics | None = None
 
     def __init__(self, *, rank: int | None = None, iterations: int = 8, tol: float | None = None) -> None:
@@ -72,6 +53,22 @@ class AutoDenoiser(Denoiser):
         self.rank = None if rank is None else check_count("rank", rank)
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
+
+    def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
+        with computing_on(tile):
+            model = _CubeModel(Observation.of(tile, None, mask)[0], self.rank, None)
+            for index in range(_ROBUST_ROUNDS + 3):
+                model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=index == _ROBUST_ROUNDS)
+                subspace = model.fit_subspace()
+                model.clean = subspace.filter_spectra() * model.scale
+            return Statistics(*(part.cpu() for part in subspace.statistics(model.scale.flatten())))
+
+    def fitted(self, sigma: Tensor | None, studies: list[Statistics]) -> TileDenoiser:
+        # Noise follows the signal, so the scene's sigma would not do for a tile.
+        informed = copy.copy(self)
+        if studies:
+            informed._others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
+        return informed
 
     def _decompose(self, observation: Observation) -> Findings:
         # Each cube has its own rank, so cubes go one at a time.
@@ -102,24 +99,6 @@ class AutoDenoiser(Denoiser):
             model.refit_noise(robustly=len(changes) < _ROBUST_ROUNDS, rescue=False)
             changes.append(model.refit_scene(kind))
         return model.findings(torch.stack(changes))
-
-
-def study_tile(module: AutoDenoiser, tile: Tensor, mask: Tensor | None) -> Statistics:
-    """A quick look at one tile of a scene, for :func:`informed_copy`."""
-    with computing_on(tile):
-        model = _CubeModel(Observation.of(tile, None, mask)[0], module.rank, None)
-        for index in range(_ROBUST_ROUNDS + 3):
-            model.refit_noise(robustly=index < _ROBUST_ROUNDS, rescue=index == _ROBUST_ROUNDS)
-            subspace = model.fit_subspace()
-            model.clean = subspace.filter_spectra() * model.scale
-        return subspace.statistics(model.scale.flatten())
-
-
-def informed_copy(module: AutoDenoiser, studies: list[Statistics]) -> AutoDenoiser:
-    """A copy that fits its subspace to these other tiles as well as to its input."""
-    informed = copy.copy(module)
-    informed._others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
-    return informed
 
 
 class _CubeModel:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .differences import BANDS, HEIGHT, WIDTH
+from ..ops.differences import BANDS, HEIGHT, WIDTH
 
 # (side in pixels, length in bands), from fine to coarse
 _WINDOWS = ((3, 3), (1, 9), (5, 3), (3, 9), (9, 5))

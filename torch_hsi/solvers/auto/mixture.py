@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .differences import HEIGHT, WIDTH
+from ...ops.differences import HEIGHT, WIDTH
 
 IMAGE = (HEIGHT, WIDTH)
 _BINS = 16

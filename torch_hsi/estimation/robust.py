@@ -1,0 +1,23 @@
+"""Samples of a cube, and spreads that outliers do not move."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_MAD_TO_SIGMA = 1.4826
+
+
+def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
+    """The Gaussian spread that the median of absolute values implies, along the last axis; 0 if none is usable."""
+    if usable is None:
+        return _MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
+    return _MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+
+
+def sampled(cube: Tensor, pixels: int) -> Tensor:
+    """At least that many evenly spaced pixels, from every column, as a view ``(..., bands, pixels)``."""
+    step = max(1, cube.shape[-2] * cube.shape[-1] // pixels)
+    while math.gcd(step, cube.shape[-1]) > 1:
+        step -= 1
+    return cube.flatten(-2)[..., ::step]
