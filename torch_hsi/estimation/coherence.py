@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..ops.differences import BANDS, HEIGHT, WIDTH
+from ..ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
+from .robust import MEDIAN_CHI_SQUARED
 
 # (side in pixels, length in bands), from fine to coarse
 _WINDOWS = ((3, 3), (1, 9), (5, 3), (3, 9), (9, 5))
-_SIGNIFICANT = 5.5
-_SAMPLED_SCORES, _MEDIAN_CHI_SQUARED = 20_000, 0.455
+_OUTLIER_WINDOWS = ((3, 3), (1, 9), (3, 1), (5, 1))
+_SIGNIFICANT, _PLAIN_EXCESS = 5.5, 4.0  # standard errors
+_SAMPLED_SCORES = 20_000
 
 
 def _window_sum(x: Tensor, side: int, length: int) -> Tensor:
@@ -22,20 +24,39 @@ def _window_sum(x: Tensor, side: int, length: int) -> Tensor:
     return x
 
 
+def _surprise(count: Tensor, expected: Tensor, size: int) -> Tensor:
+    """Minus the logarithm of Chernoff's bound on so many of ``size`` independent values being hit."""
+    spared = (size - count).clamp_min(0)
+    exponent = torch.xlogy(count, count / (expected + 1e-3)) + torch.xlogy(spared, spared / (size - expected + 1e-3))
+    return exponent * (count > expected)
+
+
 def clustered_outliers(residual: Tensor, outlier: Tensor, usable: Tensor) -> Tensor:
-    """Outliers that fill most of a small window with one sign. Impulses fall independently, so these are signal."""
-    signed = (outlier * residual.sign()).detach()
-    rate = outlier.detach().sum((HEIGHT, WIDTH), keepdim=True) / usable.sum((HEIGHT, WIDTH), keepdim=True).clamp_min(1)
-    found = torch.zeros_like(residual, dtype=torch.bool)
-    for side, length in ((3, 3), (1, 9), (5, 1)):
+    """Outliers that fill a small window with one sign, or crowd one pixel's spectrum.
+
+    Impulses fall independently, so these are signal.
+    """
+    outlier, bands = outlier.detach(), len(outlier)
+    signed, total = outlier * residual.detach().sign(), usable.sum(IMAGE, keepdim=True).clamp_min(1)
+    rate, lean = (x.sum(IMAGE, keepdim=True) / total for x in (outlier, signed))
+    count = outlier.sum(BANDS)
+    found = (outlier > 0.5) & (count > max(1.5, bands / 4)) & (_surprise(count, rate.sum(BANDS), bands) > 7)
+    for side, length in _OUTLIER_WINDOWS:
         size = side * side * length
-        count, expected = _window_sum(signed, side, length), _window_sum(rate, 1, length) * side * side
-        # Chernoff's bound on so many falling together by chance
-        many = count.abs().clamp_min(0.5)
-        surprise = many * torch.log(many / (expected + 1e-3)) - many + expected
-        centres = count.sign() * ((many > 0.65 * size) & (many > expected) & (surprise > 15))
+        # Of the more frequent sign
+        expected = _window_sum((rate + lean.abs()) / 2, 1, length) * side * side
+        counts = torch.arange(size + 1, dtype=rate.dtype, device=rate.device)
+        too_few = (_surprise(counts, expected, size) <= 15).sum(-1, keepdim=True) - 0.5
+        count = _window_sum(signed, side, length)
+        centres = count.sign() * (count.abs() > too_few.clamp_min(0.65 * size))
         found |= _window_sum(centres, side, length) * signed > 0.5
     return found
+
+
+def excess_share(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
+    """``(height, width)``: the share of a pixel's residual that its ``noise`` variance plainly cannot account for."""
+    power = (trust * residual.square() / noise).sum(BANDS) / (trust.sum(BANDS) + 1)
+    return torch.relu(1 - (1 + _PLAIN_EXCESS * (2 / len(residual)) ** 0.5) / power.clamp_min(1))
 
 
 def coherent_part(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
@@ -54,7 +75,7 @@ def coherent_part(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
         score = mean * total
         # Correlated noise makes all window means larger than white noise would.
         sample = score.flatten()[:: max(1, score.numel() // _SAMPLED_SCORES) | 1]
-        score = score / (sample.median() / _MEDIAN_CHI_SQUARED).clamp_min(1)
+        score = score / (sample.median() / MEDIAN_CHI_SQUARED).clamp_min(1)
         # Of the windows that hold a value, the ones that fit best speak for it.
         vote = torch.relu(score - _SIGNIFICANT**2).clamp_max(1e6) ** 3
         found = found + _window_sum(vote * mean, side, length) / (_window_sum(vote, side, length) + 1000)

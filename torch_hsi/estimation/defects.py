@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from ..ops.differences import HEIGHT, WIDTH
+from ..ops.differences import HEIGHT, IMAGE, WIDTH
 from .robust import sampled
 
 _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
 _MOST_SPIKES = 3
+_TIES_OF_FEW_LEVELS = 0.01
 _FLAT_SIDE = 5
 
 
@@ -67,6 +68,26 @@ def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
     for spike in spikes.T:
         found |= cube == spike[:, None, None]
     return found & valid
+
+
+def stuck_values(cube: Tensor, valid: Tensor) -> Tensor:
+    """The repeated values that are no part of the scene.
+
+    In a band of few levels, such as dark water with noise under a count, measurements repeat too. But they lie as
+    close to their neighbours as any other value does.
+    """
+    repeated, step = repeated_values(cube, valid), cube.diff(dim=WIDTH).abs()
+    pairs = valid[..., 1:] & valid[..., :-1]
+    borders, others = (
+        pairs & (repeated[..., 1:] ^ repeated[..., :-1]),
+        pairs & ~(repeated[..., 1:] | repeated[..., :-1]),
+    )
+
+    def mean(values: Tensor, where: Tensor) -> Tensor:
+        return (values * where).sum(IMAGE, keepdim=True) / where.sum(IMAGE, keepdim=True).clamp_min(1)
+
+    has_few_levels = mean(step == 0, others) > _TIES_OF_FEW_LEVELS
+    return repeated & ~(has_few_levels & (mean(step, borders) < 2 * mean(step, others)))
 
 
 def without_dead_lines(batch: Tensor, valid: Tensor | None) -> Tensor:

@@ -43,10 +43,7 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int, extra_rounds:
     bands, size = observed.shape[-2:]
     present = usable.any(-2, keepdim=True)
     pixels = present.sum(-1).clamp_min(1)
-    # With few pixels, each band is regressed on its own block of bands only.
-    block_count = (bands * _PIXELS_PER_REGRESSOR + pixels - 1) // pixels
-    block = torch.arange(bands, device=cube.device) * block_count // bands
-    same_block = block[:, :, None] == block[:, None, :]
+    same_block = regressor_blocks(bands, pixels)
 
     # Medians are slow, so they see only the start of the sample.
     head = slice(max(size // 4, 1024))
@@ -60,7 +57,7 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int, extra_rounds:
     cleaned = torch.where(distance <= _WILD_SIGMAS * (typical / 1.5).clamp_min(1), observed, middle)
     for cut in _CUTS + _CUTS[-1:] * extra_rounds:
         centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
-        predicted = cleaned - _innovation_filter(centred, same_block) @ centred
+        predicted = cleaned - innovation_filter(centred, same_block) @ centred
         residual = observed - predicted
         magnitude = residual.abs()
         scale = robust_scale(magnitude[..., head], usable[..., head])
@@ -115,7 +112,14 @@ def _sample(cube: Tensor, valid: Tensor | None, max_pixels: int) -> tuple[Tensor
     return values.gather(-1, chosen), usable.gather(-1, chosen)
 
 
-def _innovation_filter(centred: Tensor, same_block: Tensor) -> Tensor:
+def regressor_blocks(bands: int, pixels: Tensor) -> Tensor:
+    """Which bands each is regressed on, given ``(..., 1)`` pixel counts. With few pixels, only its own block."""
+    block_count = (bands * _PIXELS_PER_REGRESSOR + pixels - 1) // pixels
+    block = torch.arange(bands, device=pixels.device) * block_count // bands
+    return block[..., :, None] == block[..., None, :]
+
+
+def innovation_filter(centred: Tensor, same_block: Tensor) -> Tensor:
     """The matrix that maps bands to what is left of each after regression on the others."""
     covariance = widened(gram_matrix(centred)) * same_block
     ridge = 16 * torch.finfo(torch.float32).eps * covariance.diagonal(dim1=-2, dim2=-1)

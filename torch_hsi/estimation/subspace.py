@@ -8,12 +8,13 @@ from torch.nn.functional import avg_pool2d
 
 from ..ops.collaborative import collaborative_filter
 from ..ops.spectrum import Spectrum, gram_matrix, widened
+from .lines import without_lines
 from .regression import noise_edge
-from .stripes import line_contrast, stripe_directions
 
-LARGEST_RANK, _MOST_FAINT_DIRECTIONS = 32, 8
-_FEWEST_NOISE_COMPONENT, _BULK_MARGIN = 24, 1.1
+_MOST_FAINT_DIRECTIONS = 8
 _POOLED_SIDE = 4
+_STRIPE_REACH = 2
+_EDGE_MARGIN = 1.05  # for the error of the noise levels
 _FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 16}
 _WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
 
@@ -30,7 +31,7 @@ def wiener_operator(
     spectrum: Spectrum, noise: Tensor, edge: Tensor | float, rank: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """The Wiener filter of the components whose energy is over ``edge`` times ``noise``, and which those are."""
-    energy = spectrum.values[..., : rank or LARGEST_RANK].square()
+    energy = spectrum.values[..., :rank].square()
     ratio = (energy / noise).clamp_min(1)
     significant = ratio > edge
     return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
@@ -42,6 +43,9 @@ class Statistics(NamedTuple):
     grams: Tensor
     """``(2, bands, bands)``: of the pixels and of their pooled means, not whitened, with the noise taken out."""
     pixels: Tensor
+
+    def whitened(self, scale: Tensor) -> "Statistics":
+        return Statistics(self.grams.to(scale.device) / torch.outer(scale, scale), self.pixels.to(scale))
 
 
 class SignalSubspace:
@@ -57,22 +61,14 @@ class SignalSubspace:
         self.pixels = present.sum().clamp_min(1).to(whitened.dtype)
         self.mean = (whitened * present).sum((-2, -1), keepdim=True) / self.pixels
         self.centred, self.power, self.fixed_rank = whitened - self.mean, power, rank
-        # Stripes at one place in many bands would otherwise earn components of their own.
-        evidence = self.centred
-        for along in stripe_directions(whitened):
-            evidence = evidence - line_contrast(self.centred, along)
-        self.evidence = evidence * present
+        self.evidence = without_lines(self.centred, present, _STRIPE_REACH)
 
-        self.others, self.white_power = others, power
+        self.others = others
         self.pixels = self.pixels if others is None else self.pixels + others.pixels.to(self.pixels)
-        self.spectrum = Spectrum.of_gram(gram_matrix(self.evidence.flatten(1)) + self._others_gram(pooled=False))
-        edge = noise_edge(len(whitened), self.pixels)
-        # Noise that is correlated between bands lifts many components at once, the scene's among them.
-        self.excess = torch.ones_like(power)
-        if len(whitened) >= 2 * _FEWEST_NOISE_COMPONENT:
-            beyond_signal = self.spectrum.values[min(len(whitened) // 2, LARGEST_RANK)].square().to(power.dtype)
-            self.excess = (beyond_signal / (self.pixels * power * edge / _BULK_MARGIN)).clamp_min(1)
-            self.power = power = power * self.excess
+        self.spectrum = Spectrum.of_gram(
+            gram_matrix(widened(self.evidence.flatten(1))) + self._others_gram(pooled=False)
+        )
+        edge = _EDGE_MARGIN * noise_edge(len(whitened), self.pixels)
         wiener, self.significant = wiener_operator(self.spectrum, self.pixels * power, 1 if rank else edge, rank)
         self.wiener = wiener.to(whitened.dtype)
 
@@ -80,7 +76,7 @@ class SignalSubspace:
         """With this tile's noise put back, so that it can be added to this tile's own."""
         if self.others is None:
             return 0
-        noise = self.white_power * self.others.pixels / (_POOLED_SIDE**2 if pooled else 1)
+        noise = self.power * self.others.pixels / (_POOLED_SIDE**2 if pooled else 1)
         return self.others.grams[int(pooled)] + torch.diag(noise.expand(len(self.centred)))
 
     def _pooled(self) -> Tensor:
@@ -102,6 +98,11 @@ class SignalSubspace:
         """The best linear estimate of each pixel from its own spectrum."""
         return (self.wiener @ self.centred.flatten(1)).view_as(self.centred) + self.mean
 
+    def outside(self) -> Tensor:
+        """The projector on what the significant components leave."""
+        inside = self.spectrum.operator(self.significant.to(self.spectrum.values.dtype)).to(self.wiener.dtype)
+        return _identity(inside) - inside
+
     def _basis(self) -> Tensor:
         bands, height, width = self.centred.shape
         rank = min(self.fixed_rank, bands) if self.fixed_rank else max(_count(self.significant), 1)
@@ -116,7 +117,9 @@ class SignalSubspace:
             gram = gram + outside @ more @ outside
         faint = Spectrum.of_gram(gram)
         blocks = self.pixels / _POOLED_SIDE**2
-        edge = torch.maximum(blocks * self.power * noise_edge(bands, blocks), 1e-5 * faint.values[0].square())
+        edge = torch.maximum(
+            blocks * self.power * _EDGE_MARGIN * noise_edge(bands, blocks), 1e-5 * faint.values[0].square()
+        )
         extra = _count(faint.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)
         return torch.cat([basis, faint.basis(extra).to(basis.dtype)], 1)
 
@@ -130,7 +133,7 @@ class SignalSubspace:
         """
         basis = self._basis()
         rank, image = basis.shape[1], self.centred.shape[1:]
-        covariance = basis.T @ (band_noise[:, None] * basis) * self.excess
+        covariance = basis.T @ (band_noise[:, None] * basis)
         root = torch.linalg.cholesky_ex(covariance + 1e-4 * _identity(covariance)).L
         analysis = torch.linalg.solve_triangular(root, basis.T, upper=False)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 BANDS, HEIGHT, WIDTH = -3, -2, -1
+IMAGE = (HEIGHT, WIDTH)
 
 
 def difference(x: Tensor, dim: int) -> Tensor:

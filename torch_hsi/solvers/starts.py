@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..estimation.regression import NoiseFit, noise_edge, whitening_scale
 from ..estimation.robust import robust_scale, sampled
-from ..estimation.subspace import LARGEST_RANK, wiener_operator
+from ..estimation.subspace import wiener_operator
 from ..ops.differences import BANDS
 from ..ops.filters import local_mean, median_of_five
 from ..ops.spectrum import Spectrum, gram_matrix
@@ -14,6 +14,7 @@ _SAMPLED_PIXELS = 500
 _INLIER_SIGMAS = 3.0
 _SOFTENINGS = (0.5, 0.2, 0.05)
 _EDGE_MARGIN = 1.2
+_LARGEST_RANK = 32
 
 
 def warm_start(noisy: Tensor, sigma: Tensor) -> Tensor:
@@ -43,8 +44,10 @@ def subspace_start(noisy: Tensor, valid: Tensor | None, fit: NoiseFit) -> Tensor
         scale = whitening_scale(fit.sigma + softening * fit.sigma.mean(-1, keepdim=True))[..., None]
         spectrum = Spectrum.of_gram(gram_matrix(centred / scale))
         noise = (whitening_scale(fit.sigma)[..., None] / scale).square().mean(-2)
-        operator, _ = wiener_operator(spectrum, fit.pixels * noise, _EDGE_MARGIN * noise_edge(bands, fit.pixels))
-        basis = spectrum.basis(min(bands, LARGEST_RANK)).to(noisy.dtype)
+        operator, _ = wiener_operator(
+            spectrum, fit.pixels * noise, _EDGE_MARGIN * noise_edge(bands, fit.pixels), _LARGEST_RANK
+        )
+        basis = spectrum.basis(min(bands, _LARGEST_RANK)).to(noisy.dtype)
         gain = basis.mT @ operator.to(noisy.dtype)
 
         distance = (noisy - estimate).detach().abs()

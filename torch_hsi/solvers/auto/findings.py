@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from ..denoiser import Decomposition
+from ...ops.differences import HEIGHT, IMAGE, WIDTH
+from ..denoiser import Decomposition, Observation
+from .scene import noise_variance, with_rare_signals
+from .state import Beliefs, Measured
 
 
 @dataclass(frozen=True)
@@ -27,3 +31,28 @@ class Findings(Decomposition):
     """A mask ``(..., bands, width)``."""
     dead_rows: Tensor
     """A mask ``(..., bands, height)``."""
+
+
+def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, changes: Tensor) -> Findings:
+    """For a batch of one cube, without that axis."""
+    clean = torch.where(cube.flat, observation.noisy[0], with_rare_signals(cube, beliefs))
+    removed = observation.removed(clean)[0]
+    rejected = beliefs.outliers.trust < 0.5
+    measured = ~(cube.flat | cube.dead[HEIGHT] | cube.dead[WIDTH])
+    columns, rows = (beliefs.stripes.along(along) * ~cube.dead[along] for along in IMAGE)
+    sparse = torch.where(rejected, removed, columns + rows)
+    return Findings(
+        clean=clean,
+        sparse=sparse,
+        gaussian=removed - sparse,
+        iterations=len(changes),
+        residuals=changes,
+        sigma=noise_variance(cube, beliefs).sqrt().flatten(),
+        signal_dependence=beliefs.gaussian.relative.detach().flatten(1).std(1, correction=0),
+        rank=torch.tensor(beliefs.scene.rank, device=clean.device),
+        outliers=rejected & (measured if observation.valid is None else measured & observation.valid[0]),
+        column_stripes=columns.squeeze(HEIGHT),
+        row_stripes=rows.squeeze(WIDTH),
+        dead_columns=cube.dead[HEIGHT].squeeze(HEIGHT),
+        dead_rows=cube.dead[WIDTH].squeeze(WIDTH),
+    )

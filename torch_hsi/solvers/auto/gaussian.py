@@ -1,0 +1,41 @@
+"""Gaussian noise, whose variance in each band is linear in the signal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...estimation.regression import QUICK_SAMPLE
+from ...estimation.robust import robust_scale, sampled
+from ...ops.differences import IMAGE
+from .state import Beliefs, Measured
+
+
+class Gaussian(NamedTuple):
+    variance: Tensor
+    """``(bands, 1, 1)``: of the residual, at the band's mean signal. It includes the prediction's own error."""
+    relative: Tensor
+    """Each value's variance over its band's."""
+    floor: Tensor
+
+    @staticmethod
+    def first_guess(cube: Measured, residual: Tensor) -> "Gaussian":
+        spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(cube.usable, QUICK_SAMPLE))
+        variance = spread[..., None].square()
+        floor = 1e-6 * variance.mean() + 1e-12
+        return Gaussian(variance + floor, torch.ones_like(variance), floor)
+
+    @staticmethod
+    def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
+        earlier, signal = beliefs.gaussian, beliefs.scene.clean
+        inlier = beliefs.outliers.inlier * ~beliefs.outliers.rescued
+        count = inlier.sum(IMAGE, keepdim=True) + 1e-3
+        weighted = inlier * beliefs.residual.square()
+        variance = (weighted.sum(IMAGE, keepdim=True) + 1e-3 * earlier.variance) / count + earlier.floor
+
+        deviation = signal - (inlier * signal).sum(IMAGE, keepdim=True) / count
+        spread = (inlier * deviation.square()).sum(IMAGE, keepdim=True) + 1e-8
+        slope = (weighted * deviation).sum(IMAGE, keepdim=True) / (spread * variance)
+        t_squared = slope.square() * spread / 2
+        relative = (slope * t_squared / (t_squared + 9) * deviation + 1).clamp_min(0.2)
+        return beliefs._replace(gaussian=Gaussian(variance, relative, earlier.floor))

@@ -1,0 +1,80 @@
+"""Impulses and spikes: single values that the rest of their spectrum contradicts."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...estimation.coherence import clustered_outliers
+from ...estimation.regression import QUICK_SAMPLE
+from ...estimation.robust import pixel_misfit, sampled
+from ...ops.differences import IMAGE
+from .state import Beliefs, Measured
+
+_BINS = 16
+_LARGEST_SHARE = 0.45
+
+
+class Outliers(NamedTuple):
+    inlier: Tensor
+    """Each value's chance of being no outlier; zero where it is not usable."""
+    rescued: Tensor
+    """A mask of outliers that lie so close together that they are taken for signal."""
+    misfit: Tensor
+    """``(1, height, width)``, at least 1: the residual's variance across a pixel's spectrum, over the expected."""
+    share: Tensor
+    """``(bands, 1, 1)``."""
+    density: Tensor
+    """Of the values that outliers take, in each bin."""
+    bins: Tensor
+    """Each value's bin. They span twice the bands' typical range, and the end bins take all beyond."""
+    bin_width: Tensor
+
+    @staticmethod
+    def first_guess(cube: Measured, clean: Tensor, inlier: Tensor) -> "Outliers":
+        sample = sampled(clean, QUICK_SAMPLE)
+        low, high = sample.amin(-1).median(), sample.amax(-1).median()
+        width = 2 * (high - low).clamp_min(1e-6) / _BINS
+        bins = ((cube.values - (low + high) / 2) / width + (_BINS + 1) / 2).detach().clamp(0, _BINS - 1).long()
+        share, density = _share(inlier, cube.weight - inlier).clamp_min(0.002), (1 / (_BINS * width)).expand(_BINS)
+        return Outliers(
+            inlier, torch.zeros_like(cube.usable), torch.ones_like(clean[:1]), share, density, bins.flatten(), width
+        )
+
+    @staticmethod
+    def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
+        """A step of expectation-maximisation.
+
+        A pixel that fits badly in most bands is a rare material, so its values are judged against that misfit.
+        """
+        earlier = beliefs.outliers
+        variance = beliefs.gaussian.variance * beliefs.gaussian.relative
+        score = beliefs.residual.square() / variance
+        misfit = pixel_misfit(score, cube.usable)
+        odds = -torch.logit(earlier.share) - torch.log(2 * math.pi * variance * misfit) / 2
+        odds = odds - earlier.density.log().index_select(0, earlier.bins).view_as(score)
+        inlier = torch.sigmoid(torch.addcdiv(odds, score, misfit, value=-0.5).clamp_min(-40)) * cube.weight
+        outlier = cube.weight - inlier
+
+        histogram = outlier.new_zeros(_BINS).scatter_add(0, earlier.bins, outlier.flatten())
+        histogram = histogram + (0.02 * histogram.sum() + 100) / _BINS
+        density = histogram / (earlier.bin_width * histogram.sum())
+        return beliefs._replace(
+            outliers=earlier._replace(inlier=inlier, misfit=misfit, share=_share(inlier, outlier), density=density)
+        )
+
+    @staticmethod
+    def rescue(cube: Measured, beliefs: Beliefs) -> Beliefs:
+        rescued = clustered_outliers(beliefs.residual, cube.weight - beliefs.outliers.inlier, cube.weight)
+        return beliefs._replace(outliers=beliefs.outliers._replace(rescued=rescued | beliefs.outliers.rescued))
+
+    @property
+    def trust(self) -> Tensor:
+        """How far each value counts as a measurement of the scene."""
+        return self.inlier.masked_fill(self.rescued, 1)
+
+
+def _share(inlier: Tensor, outlier: Tensor) -> Tensor:
+    inliers, outliers = inlier.sum(IMAGE, keepdim=True), outlier.sum(IMAGE, keepdim=True)
+    return ((outliers + 0.1) / (outliers + inliers + 1)).clamp_max(_LARGEST_SHARE)

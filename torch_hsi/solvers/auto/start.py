@@ -1,0 +1,64 @@
+"""A first estimate that assumes nothing about the shape of a spectrum."""
+
+import torch
+from torch import Tensor
+
+from ...estimation.lines import without_lines
+from ...estimation.regression import innovation_filter, regressor_blocks
+from ...estimation.robust import pixel_misfit, robust_scale, sampled
+from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
+from ...ops.filters import fill_missing, median_of_five, mirrored
+from ...ops.spectrum import widened
+from .gaussian import Gaussian
+from .outliers import Outliers
+from .scene import Scene
+from .state import Beliefs, Measured
+from .stripes import Stripes
+
+_SPATIAL_CUT = 3.0
+# Strict at first, since a band with many outliers starts with a poor fit and too wide a spread.
+_REGRESSION_CUTS = (1.8, 2.5, 3.5)
+_WIDEST_SPIKE = 4
+_SAMPLED_PIXELS = 1000
+
+
+def first_beliefs(cube: Measured) -> Beliefs:
+    """From a median across the image, regress each band on the others a few times, with outliers replaced."""
+    prediction = median_of_five(median_of_five(cube.values, HEIGHT), WIDTH)
+    inlier = _inliers(cube, prediction, _SPATIAL_CUT)
+    if not cube.has_few_bands:
+        cleaned = fill_missing(torch.where(inlier, cube.values, prediction), cube.usable)
+        pixels = cube.present.sum().clamp_min(1)
+        blocks = regressor_blocks(len(cleaned), pixels[None])
+        for cut in _REGRESSION_CUTS:
+            centred = cleaned - (cleaned * cube.present).sum(IMAGE, keepdim=True) / pixels
+            evidence = widened(without_lines(centred, cube.present, 0).flatten(1))
+            innovation = innovation_filter(evidence, blocks).to(centred.dtype) @ centred.flatten(1)
+            prediction = cleaned - innovation.view_as(cleaned)
+            inlier = _inliers(cube, prediction, cut)
+            cleaned = torch.where(inlier, cube.values, prediction)
+    residual = cube.values - prediction
+    return Beliefs(
+        scene=Scene(prediction, leverage=torch.zeros_like(residual[:, :1, :1]), is_rough=True),
+        stripes=Stripes.first_guess(cube),
+        gaussian=Gaussian.first_guess(cube, residual),
+        outliers=Outliers.first_guess(cube, prediction, inlier.to(residual.dtype)),
+        residual=residual,
+    )
+
+
+@torch.no_grad()
+def _inliers(cube: Measured, prediction: Tensor, cut: float) -> Tensor:
+    """An error that the pixel's other bands or the band's neighbours share is the prediction's, not an outlier."""
+    distance = (cube.values - prediction).abs() * cube.weight
+    scale = robust_scale(sampled(distance, _SAMPLED_PIXELS), sampled(cube.usable, _SAMPLED_PIXELS))[..., None]
+    score = (distance / scale.masked_fill(scale == 0, torch.inf)).square()
+    far = score > cut**2 * pixel_misfit(score, cube.usable)
+    if not cube.has_few_bands:
+        # Over the running median, which is to say over most of the window
+        window, level = mirrored(score, BANDS, _WIDEST_SPIKE), score / cut**2
+        smaller = torch.zeros_like(far, dtype=torch.uint8)
+        for shift in range(2 * _WIDEST_SPIKE + 1):
+            smaller += window.narrow(BANDS, shift, len(score)) < level
+        far &= smaller > _WIDEST_SPIKE
+    return cube.usable & ~far

@@ -1,0 +1,70 @@
+"""What is fixed about one cube ``(bands, height, width)``, and what is believed about it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...estimation.defects import dead_lines, flat_areas, stuck_values
+from ...estimation.regression import FEW_BANDS, QUICK_SAMPLE, fit_noise
+from ...estimation.subspace import Statistics
+from ...ops.differences import BANDS, IMAGE
+from ...ops.filters import fill_missing
+from ..denoiser import Observation
+
+if TYPE_CHECKING:
+    from .gaussian import Gaussian
+    from .outliers import Outliers
+    from .scene import Scene
+    from .stripes import Stripes
+
+
+class Measured(NamedTuple):
+    """A cube less its exact defects, and what the caller knows about it."""
+
+    values: Tensor
+    """With a first guess wherever they are not usable."""
+    usable: Tensor
+    weight: Tensor
+    """``usable`` as numbers."""
+    present: Tensor
+    """``(height, width)``: the pixels that have a usable value."""
+    flat: Tensor
+    """Fill and saturated areas, which come back as they are."""
+    dead: dict[int, Tensor]
+    """Stuck lines along ``HEIGHT`` and ``WIDTH``."""
+    sigma: Tensor | None
+    """``(bands, 1, 1)``."""
+    rank: int | None
+    others: Statistics | None
+    """What the scene's other tiles know."""
+
+    @staticmethod
+    def of(observation: Observation, rank: int | None = None, others: Statistics | None = None) -> "Measured":
+        noisy = observation.noisy[0]
+        valid = torch.ones_like(noisy, dtype=torch.bool) if observation.valid is None else observation.valid[0]
+        flat = flat_areas(noisy, valid)
+        dead = {along: dead_lines(noisy, valid & ~flat, along) for along in IMAGE}
+        alive = valid & ~flat & ~dead[IMAGE[0]] & ~dead[IMAGE[1]]
+        usable = alive & ~stuck_values(noisy.detach(), alive)
+        sigma = None if observation.sigma is None else observation.sigma[0, :, None, None]
+        values, weight = fill_missing(noisy, usable), usable.to(noisy.dtype)
+        if sigma is None and len(noisy) < FEW_BANDS:
+            sigma = fit_noise(values[None], usable[None], QUICK_SAMPLE).sigma[0, :, None, None]
+        return Measured(values, usable, weight, usable.any(BANDS), flat, dead, sigma, rank, others)
+
+    @property
+    def has_few_bands(self) -> bool:
+        """A few bands cannot check each other, so the image has to."""
+        return len(self.values) < FEW_BANDS
+
+
+class Beliefs(NamedTuple):
+    """The scene, and one field for each kind of noise. A kind's ``refit(cube, beliefs)`` returns new beliefs."""
+
+    scene: "Scene"
+    stripes: "Stripes"
+    gaussian: "Gaussian"
+    outliers: "Outliers"
+    residual: Tensor
+    """The values less the stripes and the scene's prediction. Every kind is judged afresh on it in every round."""

@@ -1,0 +1,122 @@
+"""Offsets of whole columns (``along=HEIGHT``) or rows (``along=WIDTH``)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...estimation.lines import across, line_contrast, stripe_directions
+from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
+from .state import Beliefs, Measured
+
+_SEGMENTS = 4
+_MEDIAN_SCATTER = 2.366  # of chi-squared, with one degree of freedom less than the segments
+_WIDEST = 3
+_FEWEST_INLIERS, _PROBED_VALUES = 0.2, 16
+_MEDIAN_SQUARE_ABOUT_MEDIAN = 0.3  # of unit noise less its running median
+
+
+class Stripes(NamedTuple):
+    own: dict[int, Tensor]
+    """Offsets that the other bands reveal."""
+    shared: dict[int, Tensor]
+    """Offsets whose spectrum looks like the scene's, which only the image reveals."""
+
+    @staticmethod
+    def first_guess(cube: Measured) -> "Stripes":
+        none = {along: torch.zeros_like(cube.values.narrow(along, 0, 1)) for along in IMAGE}
+        return Stripes(none, none)
+
+    def along(self, along: int) -> Tensor:
+        return self.own[along] + self.shared[along]
+
+    def removed_from(self, values: Tensor) -> Tensor:
+        return values - self.along(HEIGHT) - self.along(WIDTH)
+
+    @staticmethod
+    def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
+        """The residual's line means give a stripe's size. Whether it is one is judged outside the subspace alone,
+        since the filter also leaves some of the scene's weak components in the residual.
+        """
+        own, scene = dict(beliefs.stripes.own), beliefs.scene
+        for along in stripe_directions(beliefs.residual):
+            shift, error = _line_means(cube, beliefs, along)
+            free = 1 - scene.leverage
+            # Neighbouring bands answer the same misfit at once, which would overshoot.
+            size = proof = own[along] + shift * (2 * free).clamp_max(1)
+            if scene.outside is not None:
+                kept = scene.outside.diagonal()[:, None, None].clamp_min(0.02)
+                shift = (scene.outside @ (free * shift).flatten(1)).view_as(shift) / kept
+                proof, error = own[along] + shift * (2 * kept).clamp_max(1), error * (free / kept).clamp_min(1)
+            wide = _wide_part(size, error, along)
+            offsets = (size - wide) * _stripe_share(proof - wide, error, along)
+            beliefs = beliefs._replace(residual=beliefs.residual + (own[along] - offsets))
+            own[along] = offsets
+        return beliefs._replace(stripes=beliefs.stripes._replace(own=own))
+
+    @staticmethod
+    def find_shared(cube: Measured, beliefs: Beliefs) -> Beliefs:
+        """Only the image can tell these from a road: they stand out by the same amount from end to end."""
+        scene, scale, shared = beliefs.scene, beliefs.gaussian.variance.sqrt(), dict(beliefs.stripes.shared)
+        for along in stripe_directions(scene.clean):
+            parts = (scene.clean / scale).tensor_split(_SEGMENTS, along)
+            contrasts = torch.stack([line_contrast(part, along) for part in parts])
+            offsets = contrasts.mean(0)
+            strength = offsets.square().sum(0)
+            disagreement = (contrasts - offsets).square().sum(1).mean(0)
+            typical = contrasts.square().sum(1).mean(0).median()
+            offsets = offsets * ((strength > 10 * disagreement) & (strength > 10 * typical)) * scale
+            shared[along], scene = shared[along] + offsets, scene._replace(clean=scene.clean - offsets)
+        return beliefs._replace(scene=scene, stripes=beliefs.stripes._replace(shared=shared))
+
+
+def _line_means(cube: Measured, beliefs: Beliefs, along: int) -> tuple[Tensor, Tensor]:
+    """The residual's mean along each line, and the variance of its error."""
+    residual, inlier, variance = beliefs.residual, beliefs.outliers.inlier, beliefs.gaussian.variance
+    length = cube.weight.sum(along, keepdim=True)
+    weight = inlier / (beliefs.gaussian.relative * beliefs.outliers.misfit)
+    count = weight.sum(along, keepdim=True) + 1e-3
+    mean = (weight * residual).sum(along, keepdim=True) / count
+    # A line of mostly outliers is a stripe that was missed, or a mistaken one. Its median tells.
+    step = 1 if beliefs.scene.is_rough else max(1, residual.shape[along] // _PROBED_VALUES)
+    probed, usable = (x.unfold(along, 1, step)[..., 0] for x in (residual, cube.usable))
+    median = probed.masked_fill(~usable, torch.nan).nanmedian(along, keepdim=True).values.nan_to_num(0)
+    by_median = (inlier.sum(along, keepdim=True) < _FEWEST_INLIERS * length) | beliefs.scene.is_rough
+    mean = torch.where(by_median, median, mean)
+    count = torch.where(by_median, usable.sum(along, keepdim=True).to(mean.dtype) / 2 + 1e-3, count)
+
+    # Scene in the residual makes a line's parts disagree, and its mean less certain than white noise would.
+    totals, counts = (
+        torch.stack([part.sum(along, keepdim=True) for part in x.tensor_split(_SEGMENTS, along)]) + 1e-6
+        for x in (inlier * residual, inlier)
+    )
+    scatter = (totals.square() / (counts + 1e-3)).sum(0) - totals.sum(0).square() / (counts.sum(0) + 1e-3)
+    implied = scatter.median(across(along), keepdim=True).values / _MEDIAN_SCATTER
+    return mean, torch.maximum(variance, implied) / count
+
+
+def _wide_part(offsets: Tensor, error: Tensor, along: int) -> Tensor:
+    """What several lines in a row, or the outermost, share in most bands: a field or a reference tile, not a stripe."""
+    dim, size = across(along), offsets.shape[across(along)]
+    places = torch.arange(-_WIDEST, size + _WIDEST, device=offsets.device).clamp(0, size - 1)
+    common = offsets.index_select(dim, places).unfold(dim, 2 * _WIDEST + 1, 1).median(-1).values
+    scatter = (offsets - common).square().median(dim, keepdim=True).values / _MEDIAN_SQUARE_ABOUT_MEDIAN
+    return common * ((common.square() / torch.maximum(error, scatter)).median(BANDS, keepdim=True).values > 1)
+
+
+def _stripe_share(measured: Tensor, variance: Tensor, along: int) -> Tensor:
+    """The posterior mean of offsets that were ``measured`` with this error ``variance``, over those measurements.
+
+    The prior is a mixture of zero and a Gaussian, fitted to each band. So a band may have no stripes, a few strong
+    ones, or a weak one in every line.
+    """
+    dim = across(along)
+    power = measured.square()
+    striped = torch.sigmoid((power / variance - 9) / 2)
+    for _ in range(4):
+        count = striped.sum(dim, keepdim=True)
+        share = (count + 0.01) / (measured.shape[dim] + 2)
+        spread = ((striped * power).sum(dim, keepdim=True) / (count + 1e-3)).maximum(3 * variance)
+        evidence = power * (1 / variance - 1 / spread) - torch.log(spread / variance)
+        striped = torch.sigmoid(evidence / 2 + torch.logit(share))
+    return striped * (1 - variance / spread)
