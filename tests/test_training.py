@@ -117,3 +117,11 @@ def test_self_supervision_sees_no_clean_cube_and_still_learns():
         blind_spot_error(model, noisy, None, 0.1, None).backward()
         optimizer.step()
     assert psnr(model(noisy).detach(), clean) > before + 1
+
+
+def test_radiance_scenes_take_their_share_of_the_training():
+    data = CubeData(scenes=4, radiance_share=0.5, validation_fraction=0)
+    data.setup("fit")
+    # Only a smooth reflectance scene is stretched to start at 0 in every band.
+    assert [bool(scene.cube.amin((1, 2)).any()) for scene in data.training_scenes] == [False, True, False, True]
+    assert all(-0.5 < scene.cube.median() < 1 for scene in data.training_scenes)

@@ -6,7 +6,7 @@ from types import ModuleType
 from . import noise, ops
 from .estimators import estimate_noise, estimate_rank
 from .pipeline.api import denoise
-from .scenes import synthetic_scene
+from .scenes import radiance_scene, synthetic_scene
 from .solvers.atvlr import ATVLR
 from .solvers.auto import AutoDenoiser, Findings
 from .solvers.baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
@@ -37,6 +37,7 @@ __all__ = [
     "estimate_rank",
     "noise",
     "ops",
+    "radiance_scene",
     "synthetic_scene",
 ]
 

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_hsi import io, noise, synthetic_scene
+from torch_hsi import io, noise, radiance_scene, synthetic_scene
 from torch_hsi.io.envi import find_header
 from torch_hsi.io.formats import SUFFIXES
 from torch_hsi.pipeline.job import scene_units
@@ -30,18 +30,27 @@ class Scene(Protocol):
 class GeneratedScene:
     """With ``noise_kind`` it is noisy once and for all, as a real noisy scene is, and the clean cube is not kept."""
 
-    def __init__(self, seed: int, side: int, noise_kind: str | None = None) -> None:
+    def __init__(self, seed: int, side: int, noise_kind: str | None = None, radiance: bool = False) -> None:
         rng = np.random.default_rng(seed)
         self.name, self.shape = f"generated-{seed}", (int(rng.integers(60, 220)), side, side)
         # A few bright targets leave most of a real scene dark once it is scaled to [0, 1].
         brightness = min(1.0, rng.uniform(0.25, 1.6))
-        self.cube = synthetic_scene(*self.shape, materials=int(rng.integers(3, 11)), seed=seed) * brightness
+        materials = int(rng.integers(3, 11))
+        if radiance:
+            self.cube = _as_denoise_scales(radiance_scene(*self.shape, materials=materials, seed=seed).numpy())
+        else:
+            self.cube = synthetic_scene(*self.shape, materials=materials, seed=seed) * brightness
         if noise_kind:
             self.cube = draw_noise(noise_kind, rng)(self.cube, seed)
 
     def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
         window = self.cube[:, rows, columns]
         return window, torch.ones_like(window, dtype=torch.bool)
+
+
+def _as_denoise_scales(counts: np.ndarray) -> Tensor:
+    units = scene_units(lambda rows, columns: counts[:, rows, columns], counts.shape, None)
+    return torch.from_numpy(units.scaled(counts)[0])
 
 
 class FileScene:

@@ -32,6 +32,7 @@ class CubeData(LightningDataModule):
         band_axis: The bands' axis in plain arrays, if not the last.
         nodata: The value of missing data, if the files do not say.
         workers: Loader processes.
+        radiance_share: The share of generated scenes that look like a sensor's radiance, not smooth reflectance.
     """
 
     def __init__(
@@ -50,10 +51,14 @@ class CubeData(LightningDataModule):
         band_axis: int | None = None,
         nodata: float | None = None,
         workers: int = 0,
+        radiance_share: float = 0.0,
     ) -> None:
         super().__init__()
         if not 0 <= validation_fraction < 1:
             raise ValueError(f"validation_fraction must be from 0 to below 1, got {validation_fraction}")
+        if not 0 <= radiance_share <= 1:
+            raise ValueError(f"radiance_share must be from 0 to 1, got {radiance_share}")
+        self.radiance_share = radiance_share
         self.folder, self.already_noisy, self.validation_fraction = folder, already_noisy, validation_fraction
         self.noise = check_choice("noise", noise, ("varied", *CASES))
         self.crop_size, self.crop_bands = check_count("crop_size", crop_size), check_count("crop_bands", crop_bands)
@@ -65,8 +70,9 @@ class CubeData(LightningDataModule):
         self.validation_scenes: list[Scene] = []
 
     def _generated(self, first_seed: int, count: int, noisy: bool) -> list[Scene]:
-        side = max(80, self.crop_size)
-        return [GeneratedScene(first_seed + n, side, self.noise if noisy else None) for n in range(count)]
+        side, share, kind = max(80, self.crop_size), self.radiance_share, self.noise if noisy else None
+        # Spread evenly, so that validation gets its share too.
+        return [GeneratedScene(first_seed + n, side, kind, int((n + 1) * share) > int(n * share)) for n in range(count)]
 
     def setup(self, stage: str) -> None:
         if self.training_scenes:
