@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import demo, denoise, evaluate, export, info, simulate
+from . import check, demo, denoise, evaluate, export, info, simulate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-hsi", description="Remove noise, stripes and dead lines from hyperspectral images.")
     parser.add_argument("--version", action="version", version=f"torch-hsi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (demo, denoise, info, simulate, evaluate, export):
+    for command in (demo, denoise, check, info, simulate, evaluate, export):
         subparser = commands.add_parser(
             command.__name__.rpartition(".")[2], help=command.__doc__, description=command.__doc__
         )
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _termination_as_interrupt():
             warnings.showwarning = _show_warning
-            arguments.run(arguments)
+            return arguments.run(arguments) or 0
     except KeyboardInterrupt:
         _say("error", "interrupted; no partial output was kept")
         return 130
@@ -71,7 +71,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", _explained(error))
         return 1
-    return 0
 
 
 def _explained(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """Options and helpers that several commands share."""
 
 import argparse
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -86,6 +87,15 @@ def telling_window(cube: CubeFile, most_values: int) -> Window:
 
 def describe_window(window: Window) -> str:
     return "rows {}-{}, columns {}-{}".format(*(end for part in window for end in (part.start + 1, part.stop)))
+
+
+def number_ranges(numbers: list[int]) -> str:
+    """
+    >>> number_ranges([1, 2, 3, 7])
+    '1-3, 7'
+    """
+    runs = ([n for _, n in run] for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
 
 
 def unit_range(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,8 @@ from ..solvers.registry import build_method
 from .common import add_device_option, chosen_device, progress_bar
 from .evaluate import SCORE_FORMATS
 
+_COLOURS = [79, 45, 15]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", default="auto", metavar="M", help="as for denoise (default: auto)")
@@ -42,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
             f"Denoised, {after['mpsnr']:.1f} dB": estimate,
             "Clean": clean,
         }
-        picture.write_bytes(png(false_colour_panels({title: cube.numpy() for title, cube in cubes.items()})))
+        picture.write_bytes(png(false_colour_panels({title: cube.numpy() for title, cube in cubes.items()}, _COLOURS)))
     print(
         f"A generated 128 x 128 x 100 scene with mixed noise: {type(module).__name__} took {seconds:.1f} s on {device}."
     )

@@ -3,6 +3,7 @@
 import argparse
 import ast
 import time
+import warnings
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -19,9 +20,15 @@ from ..pipeline.api import tiling_for
 from ..pipeline.budget import WORKER_MEMORY
 from ..pipeline.cluster import connect, run_on_cluster
 from ..pipeline.job import TileJob, run_here, scene_units, stream
+from ..pipeline.verdict import judge
 from ..solvers.denoiser import Denoiser
+from ..solvers.guard import guarded
 from ..solvers.registry import METHODS, build_method
-from .common import add_device_option, add_files, chosen_device, open_input, progress_bar, summary
+from .check import faults_in_words
+from .common import add_device_option, add_files, chosen_device, describe_window, open_input, progress_bar, summary
+from .sample import Sample
+
+_CHECKED_VALUES, _REPORTED_VALUES = 2**21, 2**23
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="a setting of the method"
     )
     parser.add_argument("--weights", metavar="FILE", help="an exported unrolled model, or a pretrained one's name")
+    parser.add_argument(
+        "--no-guard", action="store_true", help="run a method other than auto bare, and give no scene back"
+    )
     add_device_option(parser)
     parser.add_argument(
         "--max-memory", metavar="SIZE", help="like 2GB; larger scenes go in tiles (default: half of free)"
@@ -78,19 +88,16 @@ def run(arguments: argparse.Namespace) -> None:
         device, memory = chosen_device(arguments.device), arguments.max_memory
     with ExitStack() as stack:
         cube = stack.enter_context(open_input(arguments.input, arguments, arguments.key))
-        report = None
         if arguments.report:
-            from .report import Report
-
             if arguments.report.resolve() in [path.resolve() for path in file_names(arguments.output)]:
                 raise ValueError("--report names the output cube; give the page its own name, such as report.html")
             check_free([arguments.report], arguments.overwrite, cube.paths)
             (page,) = stack.enter_context(atomic_files([arguments.report], arguments.overwrite))
-            report = Report(cube)
         dtype = cube.dtype if arguments.keep_dtype else np.float32
         options = {"band_axis": arguments.band_axis, "like": cube, "overwrite": arguments.overwrite}
         write = stack.enter_context(create(arguments.output, cube.shape, cube.metadata, dtype=dtype, **options))
-        tiling = tiling_for(cube.shape, module, memory, device)
+        method = module if arguments.no_guard else guarded(module)
+        tiling = tiling_for(cube.shape, method, memory, device)
         runner = (
             partial(run_on_cluster, stack.enter_context(connect(arguments.scheduler)))
             if arguments.scheduler
@@ -98,17 +105,34 @@ def run(arguments: argparse.Namespace) -> None:
         )
         print(f"{arguments.input}: {summary(cube)}", flush=True)
 
+        sample = Sample(cube, _REPORTED_VALUES if arguments.report else _CHECKED_VALUES)
         with progress_bar("denoising"):
             units = scene_units(cube.read, cube.shape, cube.metadata.nodata, cube.metadata.good_bands)
-            for cell, top, left in stream(cube.read, TileJob(module, units, tiling, device), runner):
+            for cell, top, left in stream(cube.read, TileJob(method, units, tiling, device), runner):
                 write(cell, top, left)
-                if report:
-                    report.note(cell, top, left)
+                sample.note(cell, top, left)
+        with progress_bar("checking"):  # a cluster's device may be none of this machine's
+            verdict = judge(
+                [(sample.before, sample.after)], units, torch.device("cpu") if arguments.scheduler else device
+            )
         tiles = len(tiling.indices)
-        if report:
-            settings = {"Output": arguments.output, "Method": repr(module), "Device": device, "Tiles": tiles}
-            page.write_text(report.html(units, settings | {"Version": __version__}), encoding="utf-8")
+        if arguments.report:
+            from .report import report_page
+
+            settings = {
+                "Output": arguments.output,
+                "Method": repr(module),
+                "Guard": "off" if method is module else "on",
+            }
+            settings |= {"Device": device, "Tiles": tiles, "Version": __version__}
+            page.write_text(report_page(cube, sample, verdict, units, settings), encoding="utf-8")
     skipped = cube.shape[0] - len(units.bands)
     notes = [type(module).__name__, f"{time.perf_counter() - began:.1f} s"]
     notes += [f"{tiles} tiles"] * (tiles > 1) + [f"{skipped} bad or constant bands left as they were"] * (skipped > 0)
     print(f"wrote {' and '.join(map(str, file_names(arguments.output)))} ({', '.join(notes)})")
+    if verdict.failed.any():
+        warnings.warn(
+            f"the result may be worse than the input: in {describe_window(sample.window)}, {faults_in_words(verdict)}. "
+            "Run 'torch-hsi check' on the two files for every band's figures",
+            stacklevel=1,
+        )

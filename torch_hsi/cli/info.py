@@ -1,7 +1,6 @@
 """Describe a cube: its layout, wavelengths and bad bands, and the noise that AutoDenoiser finds in it."""
 
 import argparse
-import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from .common import (
     add_input_options,
     chosen_device,
     describe_window,
+    number_ranges,
     open_input,
     progress_bar,
     summary,
@@ -36,15 +36,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     add_device_option(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, which also says where each stripe is")
-
-
-def number_ranges(numbers: list[int]) -> str:
-    """
-    >>> number_ranges([1, 2, 3, 7])
-    '1-3, 7'
-    """
-    runs = ([n for _, n in run] for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
 
 
 def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:

@@ -25,10 +25,9 @@ def _limits(image: np.ndarray) -> tuple[float, float]:
     return low, high if high > low else low + 1
 
 
-def false_colour_panels(cubes: dict[str, np.ndarray]) -> Figure:
-    """All cubes in the stretch of the last."""
+def false_colour_panels(cubes: dict[str, np.ndarray], bands: list[int]) -> Figure:
+    """All cubes in the stretch of the last, with those ``bands`` as red, green and blue."""
     last = list(cubes.values())[-1]
-    bands = [round(place * (len(last) - 1)) for place in (0.8, 0.45, 0.15)]
     low, high = np.array([_limits(last[band]) for band in bands]).T
     figure, axes = _grid(1, len(cubes), 10 / len(cubes) + 0.3)
     for axis, (title, cube) in zip(axes[0], cubes.items(), strict=True):
@@ -58,15 +57,21 @@ def band_panels(before: np.ndarray, after: np.ndarray, bands: dict[int, str]) ->
     return figure
 
 
-def curves(x: np.ndarray, x_label: str, panels: dict[str, dict[str, np.ndarray]], *, log: bool = False) -> Figure:
-    """Panels side by side, each with two named curves."""
-    figure, axes = _grid(1, len(panels), 3.0)
-    for axis, (title, lines) in zip(axes[0], panels.items(), strict=True):
+def curves(
+    x: np.ndarray, x_label: str, panels: dict[str, dict[str, np.ndarray]], *, per_row: int = 3, logarithmic: int = 0
+) -> Figure:
+    """Panels in full rows, each with up to two named curves. The first few may be ``logarithmic``."""
+    per_row = min(per_row, len(panels))
+    figure, axes = _grid(len(panels) // per_row, per_row, 3.0)
+    legend: list[str] = []
+    for number, (axis, (title, lines)) in enumerate(zip(axes.flat, panels.items(), strict=True)):
         for (name, y), colour in zip(lines.items(), (_BEFORE, _AFTER), strict=False):
             axis.plot(x, y, color=colour, linewidth=1, label=name)
-        if log and any((y > 0).any() for y in lines.values()):
+        if number < logarithmic and any((y > 0).any() for y in lines.values()):
             axis.set_yscale("log")
         axis.set_title(title, parse_math=False)
         axis.set_xlabel(x_label, parse_math=False)
-    axes[0, 0].legend()
+        if len(lines) > 1 and list(lines) != legend:
+            legend = list(lines)
+            axis.legend()
     return figure

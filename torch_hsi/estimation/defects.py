@@ -14,6 +14,8 @@ _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
 _MOST_SPIKES = 3
 _TIES_OF_FEW_LEVELS = 0.01
 _FLAT_SIDE = 5
+WIDEST_DEAD_LINE = 3
+FEWEST_CONSTANT_BANDS = 8  # for one value in all of them to be no chance
 
 
 def _dilated(mask: Tensor, side: int) -> Tensor:
@@ -21,7 +23,10 @@ def _dilated(mask: Tensor, side: int) -> Tensor:
 
 
 def flat_areas(cube: Tensor, valid: Tensor) -> Tensor:
-    """``(height, width)``: areas whose pixels share one spectrum, such as the fill around a flight line."""
+    """``(height, width)``: fill, such as around a flight line, apart from thin lines that are dead in every band.
+
+    It is an area whose pixels share one spectrum, any other pixel of that spectrum, or a pixel of one value.
+    """
     differs = torch.zeros_like(valid[0])
     differs[1:] |= (cube[:, 1:] != cube[:, :-1]).any(0)
     differs[:, 1:] |= (cube[:, :, 1:] != cube[:, :, :-1]).any(0)
@@ -29,7 +34,21 @@ def flat_areas(cube: Tensor, valid: Tensor) -> Tensor:
     # The first row and column of an area differ from what precedes them, but not from what follows.
     flat[:-1] |= flat[1:] & (cube[:, 1:] == cube[:, :-1]).all(0)
     flat[:, :-1] |= flat[:, 1:] & (cube[:, :, 1:] == cube[:, :, :-1]).all(0)
+    if len(cube) >= FEWEST_CONSTANT_BANDS:
+        first = cube.flatten(1).index_select(1, flat.flatten().byte().argmax()[None])
+        alike = (cube == first[..., None]).all(0) & flat.any() | (cube == cube[:1]).all(0)
+        for along in (HEIGHT, WIDTH):
+            whole = alike.all(along, keepdim=True)
+            flat |= whole & ~_in_thin_run(whole.flatten()).view_as(whole)
+        flat |= alike & ~alike.all(HEIGHT, keepdim=True) & ~alike.all(WIDTH, keepdim=True)
     return flat & valid.any(0)
+
+
+def _in_thin_run(marked: Tensor) -> Tensor:
+    """The marked lines in runs no wider than a dead line, and away from both ends."""
+    width = WIDEST_DEAD_LINE + 1
+    wide = pad(marked, (width - 1, width - 1), value=True).unfold(0, width, 1).all(-1)
+    return marked & ~wide.unfold(0, width, 1).any(-1)
 
 
 def dead_lines(cube: Tensor, valid: Tensor, along: int) -> Tensor:
@@ -88,6 +107,12 @@ def stuck_values(cube: Tensor, valid: Tensor) -> Tensor:
 
     has_few_levels = mean(step == 0, others) > _TIES_OF_FEW_LEVELS
     return repeated & ~(has_few_levels & (mean(step, borders) < 2 * mean(step, others)))
+
+
+def rounding_step(cube: Tensor, valid: Tensor) -> Tensor:
+    """``(bands, 1, 1)``: the least difference between neighbours, which is one count in a band that was rounded."""
+    step = pad(cube.detach().diff(dim=WIDTH).abs() * (valid[..., 1:] & valid[..., :-1]), (0, 1))
+    return step.masked_fill(step == 0, torch.inf).amin(IMAGE, keepdim=True).nan_to_num(posinf=0)
 
 
 def without_dead_lines(batch: Tensor, valid: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..solvers.denoiser import Denoiser
+from ..solvers.guard import guarded
 from ..solvers.registry import build_method
 from .budget import WORKER_MEMORY, checked_device, tile_pixels
 from .cluster import denoise_lazily
@@ -24,11 +25,12 @@ def denoise(
     nodata: float | None = None,
     device: str | torch.device | None = None,
     max_memory: int | str | None = None,
+    guard: bool = True,
 ) -> Any:
     """Denoise a cube in its own units, and return the same kind of array in floating point.
 
-    NaN, infinite, masked and no-data values and constant bands take no part and come back as they were.
-    No gradient is recorded: call a module for that.
+    NaN, infinite, masked and no-data values, undeclared fill and constant bands take no part and come back as they
+    were. No gradient is recorded: call a module for that.
 
     Args:
         cube: A 3-D NumPy array, tensor, Dask array (the result stays lazy) or xarray ``DataArray``.
@@ -38,6 +40,8 @@ def denoise(
         device: Where to compute. By default, where the cube is.
         max_memory: Working memory, in bytes or like ``"2GB"``. A cube that needs more is done in tiles.
             The default is half of what the device has free, or 2GB a tile for a Dask array.
+        guard: Give back what one of this library's other methods removed and is plainly scene. ``False`` gives the
+            bare method. The default method and modules from elsewhere are never guarded.
 
     >>> counts = np.random.default_rng(0).poisson(900, (24, 24, 30)).astype("uint16")
     >>> denoise(counts, band_axis=-1).dtype
@@ -48,7 +52,7 @@ def denoise(
     if nodata is not None and not isinstance(nodata, numbers.Real):
         raise TypeError(f"nodata must be a number, got {nodata!r}")
     module = build_method(method) if isinstance(method, str) else method
-    options: dict[str, Any] = {"method": module, "max_memory": max_memory}
+    options: dict[str, Any] = {"method": module, "max_memory": max_memory, "guard": guard}
     if hasattr(cube, "dims") and hasattr(cube, "coords"):
         axis = cube.get_axis_num(band_axis) if isinstance(band_axis, str) else band_axis
         nodata = cube.attrs.get("_FillValue") if nodata is None else nodata
@@ -59,6 +63,7 @@ def denoise(
         result = denoise(array, band_axis=band_axis, nodata=nodata, device=device or cube.device, **options)
         return torch.from_numpy(result).to(cube.device, cube.dtype if cube.is_floating_point() else None)
 
+    module = guarded(module) if guard else module
     is_lazy = hasattr(cube, "__dask_graph__")
     cube = cube if is_lazy else np.asanyarray(cube)
     axis = _checked_band_axis(cube, band_axis)

@@ -19,7 +19,7 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 
 def _finished_cell(units: Units, raw: np.ndarray, *parts: np.ndarray) -> np.ndarray:
-    return units.restored(blend(*parts), raw)
+    return units.changed(raw, blend(*parts))
 
 
 def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.device, nodata: float | None) -> Any:

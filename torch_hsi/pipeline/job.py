@@ -47,15 +47,17 @@ class TileJob:
 
     @torch.no_grad()
     def denoise(self, index: Index, raw: np.ndarray) -> Pieces:
+        """The change to the tile's scaled values."""
         scaled, valid = self.units.scaled(raw)
-        if valid.any():
-            scaled = self._run_module(index, *self._tensors(scaled, valid)).float().cpu().numpy()
-        return self.tiling.pieces(index, scaled)
+        if not valid.any():
+            return self.tiling.pieces(index, np.zeros_like(scaled))
+        noisy, mask = self._tensors(scaled, valid)
+        return self.tiling.pieces(index, self._run_module(index, noisy, mask).float().cpu().numpy() - scaled)
 
     def _run_module(self, index: Index, noisy: Tensor, mask: Tensor | None) -> Tensor:
         module = self.module.to(self.device)
         if not isinstance(module, Denoiser):  # it gets what networks expect: one batch, with no holes
-            return module((noisy if mask is None else fill_missing(noisy, mask))[None])[0]
+            return module((noisy.clone() if mask is None else fill_missing(noisy, mask))[None])[0]
         shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
         others = [study for at, study in self.studies.items() if at != index and study is not None]
         return module.fitted(torch.as_tensor(self.units.sigma) if shares_sigma else None, others)(noisy, mask=mask)
@@ -103,4 +105,4 @@ def stream(read: Read, job: TileJob, run: Runner = run_here) -> Iterator[tuple[n
             waiting[index] = next(results)
         rows, columns = tiling.cell(index)
         parts = (waiting[tile].pop(key) for tile, key in sources(index))
-        yield job.units.restored(blend(*parts), read(rows, columns)), rows.start, columns.start
+        yield job.units.changed(read(rows, columns), blend(*parts)), rows.start, columns.start

@@ -10,6 +10,7 @@ import torch
 
 from ..estimation.defects import repeated_values
 from ..estimation.regression import FEW_BANDS, fit_noise
+from .fill import LineCounts, Range, constant_spectra, fill_range
 
 _SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
 _EXTRA_ROUNDS = 5  # until replaced outliers no longer flatten the predictions
@@ -39,6 +40,7 @@ class Survey(NamedTuple):
     """``(bands, sampled pixels)``, NaN where invalid."""
     places: np.ndarray
     """The pixel number of each in the scene."""
+    lines: LineCounts
 
     @staticmethod
     def of(raw: np.ndarray, top: int, left: int, scene: tuple[int, int, int], nodata: float | None) -> "Survey":
@@ -55,9 +57,12 @@ class Survey(NamedTuple):
         places = (top + np.arange(raw.shape[1]))[:, None] * width + left + np.arange(raw.shape[2])
         chosen = (places % step == 0) & valid.any(0)
         low, high = np.array(ranges, np.float64).T
-        return Survey(
-            low, high, np.where(valid[:, chosen], values[:, chosen].astype(np.float64), np.nan), places[chosen]
-        )
+        spectra = np.where(valid[:, chosen], values[:, chosen].astype(np.float64), np.nan)
+        varying = np.flatnonzero(low < high)
+        present = np.asarray(valid[varying if len(varying) else slice(None)].any(0))
+        constant = constant_spectra(values, valid, varying, (-np.inf, np.inf)) if len(varying) else present
+        lines = LineCounts.of(constant, present, top, left, (height, width))
+        return Survey(low, high, spectra, places[chosen], lines)
 
 
 @dataclass(frozen=True)
@@ -71,38 +76,54 @@ class Units:
     sigma: np.ndarray | None
     """Each band's noise after scaling, if a sample of spectra can tell."""
     nodata: float | None
+    fill: Range | None = None
+    """The values at which a pixel of constant spectrum is undeclared fill."""
 
     @staticmethod
     def of(surveys: Iterable[Survey], nodata: float | None, good_bands: list[bool] | None = None) -> "Units":
-        lows, highs, spectra, places = zip(*surveys, strict=True)
+        lows, highs, spectra, places, lines = zip(*surveys, strict=True)
         low, high = np.min(lows, 0), np.max(highs, 0)
         bands = np.flatnonzero((low < high) & (True if good_bands is None else np.asarray(good_bands, bool)))
         sample = np.concatenate(spectra, 1)[bands][:, np.argsort(np.concatenate(places))]
+        fill = fill_range(sample, LineCounts(*(np.sum(counts, 0) for counts in zip(*lines, strict=True))))
         # Undeclared fill, which is one value through the whole spectrum, says nothing about the scene.
         if len(bands) > 2 and (varied := np.fmax.reduce(sample) > np.fmin.reduce(sample)).any():
             sample = sample[:, varied]
         if not sample.size:
-            return Units(bands, low[bands], (high - low)[bands], None, nodata)
-        return Units(bands, *_fit_scales(sample, low[bands], high[bands]), nodata)
+            return Units(bands, low[bands], (high - low)[bands], None, nodata, fill)
+        return Units(bands, *_fit_scales(sample, low[bands], high[bands]), nodata, fill)
+
+    def valid(self, raw: np.ndarray) -> np.ndarray:
+        """Where the bands that take part hold measurements."""
+        valid = valid_values(raw, self.nodata)
+        if self.fill is not None:
+            valid &= ~constant_spectra(np.ma.getdata(raw), valid, self.bands, self.fill)
+        return valid[self.bands]
 
     def scaled(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The bands that take part, in float32, and where they are valid."""
-        valid, values = valid_values(raw, self.nodata)[self.bands], np.ma.getdata(raw)
-        scaled = np.empty(valid.shape, np.float32)
-        for number, band in enumerate(self.bands):
-            with np.errstate(over="ignore"):
-                exact = (np.where(valid[number], values[band], 0) - self.offset[number]) / self.scale[number]
-            scaled[number] = exact.clip(-_LARGEST_SCALED, _LARGEST_SCALED)
-        return scaled, valid
+        valid = self.valid(raw)
+        return self.scaled_like(raw, valid), valid
 
-    def restored(self, scaled: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        """Back in the units of ``raw``, whose invalid values and left-out bands stay as they were."""
-        valid = valid_values(raw, self.nodata)
-        result = np.ma.getdata(raw).astype(result_dtype(raw.dtype))
+    def scaled_like(self, raw: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        scaled = np.empty(valid.shape, np.float32)
+        for number in range(len(self.bands)):
+            scaled[number] = self._scaled_band(raw, valid, number)
+        return scaled
+
+    def _scaled_band(self, raw: np.ndarray, valid: np.ndarray, number: int) -> np.ndarray:
+        values = np.where(valid[number], np.ma.getdata(raw)[self.bands[number]], 0)
+        with np.errstate(over="ignore"):
+            return ((values - self.offset[number]) / self.scale[number]).clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+
+    def changed(self, raw: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """``raw`` after a ``change`` to its scaled values. What is invalid, left out or unchanged stays bit for bit."""
+        valid, result = self.valid(raw), np.ma.getdata(raw).astype(result_dtype(raw.dtype))
         largest = float(np.finfo(result.dtype).max)
         for number, band in enumerate(self.bands):
-            exact = scaled[number].astype(np.float64) * self.scale[number] + self.offset[number]
-            np.copyto(result[band], exact.clip(-largest, largest), where=valid[band], casting="same_kind")
+            scaled = self._scaled_band(raw, valid, number) + change[number]
+            exact = (scaled * self.scale[number] + self.offset[number]).clip(-largest, largest)
+            np.copyto(result[band], exact, where=valid[number] & (change[number] != 0), casting="same_kind")
         return result
 
 

@@ -11,13 +11,11 @@ from ... import progress
 from ...checks import check_count, check_number
 from ...estimation.subspace import Statistics
 from ..denoiser import Denoiser, Observation, TileDenoiser, computing_on
+from .appraisal import Appraisal
 from .findings import Findings, findings_of
 from .rounds import final_rounds, fit_rounds
-from .scene import Whitened
 from .start import first_beliefs
 from .state import Measured
-
-_STUDY_ROUNDS = 4
 
 
 class AutoDenoiser(Denoiser):
@@ -47,8 +45,7 @@ class AutoDenoiser(Denoiser):
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
         with computing_on(tile):
-            cube = Measured.of(Observation.of(tile, None, mask)[0], self.rank)
-            whitened = Whitened.of(cube, fit_rounds(cube, first_beliefs(cube), _STUDY_ROUNDS)[0])
+            whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank).whitened
             return Statistics(*(part.cpu() for part in whitened.subspace.statistics(whitened.scale.flatten())))
 
     def fitted(self, sigma: Tensor | None, studies: list[Statistics]) -> TileDenoiser:

@@ -30,16 +30,24 @@ class Outliers(NamedTuple):
     bins: Tensor
     """Each value's bin. They span twice the bands' typical range, and the end bins take all beyond."""
     bin_width: Tensor
+    thinning: Tensor
+    """Beyond the bins, the logarithm of how much thinner outliers lie. Else a loud band's tails would pass for them."""
 
     @staticmethod
     def first_guess(cube: Measured, clean: Tensor, inlier: Tensor) -> "Outliers":
         sample = sampled(clean, QUICK_SAMPLE)
         low, high = sample.amin(-1).median(), sample.amax(-1).median()
         width = 2 * (high - low).clamp_min(1e-6) / _BINS
-        bins = ((cube.values - (low + high) / 2) / width + (_BINS + 1) / 2).detach().clamp(0, _BINS - 1).long()
-        share, density = _share(inlier, cube.weight - inlier).clamp_min(0.002), (1 / (_BINS * width)).expand(_BINS)
+        place = (cube.values - (low + high) / 2) / width + (_BINS + 1) / 2
         return Outliers(
-            inlier, torch.zeros_like(cube.usable), torch.ones_like(clean[:1]), share, density, bins.flatten(), width
+            inlier=inlier,
+            rescued=torch.zeros_like(cube.usable),
+            misfit=torch.ones_like(clean[:1]),
+            share=_share(inlier, cube.weight - inlier).clamp_min(0.002),
+            density=(1 / (_BINS * width)).expand(_BINS),
+            bins=place.detach().clamp(0, _BINS - 1).int().flatten(),
+            bin_width=width,
+            thinning=2 * torch.log1p((place - place.clamp(0, _BINS)).abs()),
         )
 
     @staticmethod
@@ -49,15 +57,16 @@ class Outliers(NamedTuple):
         A pixel that fits badly in most bands is a rare material, so its values are judged against that misfit.
         """
         earlier = beliefs.outliers
-        variance = beliefs.gaussian.variance * beliefs.gaussian.relative
+        # However quiet the band, a value one count off is no outlier.
+        variance = torch.maximum(beliefs.gaussian.variance * beliefs.gaussian.relative, cube.step.square() / 4)
         score = beliefs.residual.square() / variance
         misfit = pixel_misfit(score, cube.usable)
         odds = -torch.logit(earlier.share) - torch.log(2 * math.pi * variance * misfit) / 2
-        odds = odds - earlier.density.log().index_select(0, earlier.bins).view_as(score)
+        odds = odds - earlier.density.log().index_select(0, earlier.bins).view_as(score) + earlier.thinning
         inlier = torch.sigmoid(torch.addcdiv(odds, score, misfit, value=-0.5).clamp_min(-40)) * cube.weight
         outlier = cube.weight - inlier
 
-        histogram = outlier.new_zeros(_BINS).scatter_add(0, earlier.bins, outlier.flatten())
+        histogram = outlier.new_zeros(_BINS).index_add(0, earlier.bins, outlier.flatten())
         histogram = histogram + (0.02 * histogram.sum() + 100) / _BINS
         density = histogram / (earlier.bin_width * histogram.sum())
         return beliefs._replace(

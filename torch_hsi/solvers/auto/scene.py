@@ -103,9 +103,10 @@ def filter_images(cube: Measured, beliefs: Beliefs, *, guided: bool = False) -> 
 
 
 def with_rare_signals(cube: Measured, beliefs: Beliefs) -> Tensor:
-    """The scene, and what its estimate missed: the spectra of ill-fitting pixels, and small coherent features."""
+    """The scene, and what its estimate missed: wide strips, the spectra of ill-fitting pixels, and small features."""
     trust, clean, gaussian = beliefs.outliers.trust, beliefs.scene.clean, beliefs.gaussian
     missed, noise = beliefs.stripes.removed_from(cube.values) - clean, noise_variance(cube, beliefs)
     rare = missed * trust * excess_share(missed, trust, noise * gaussian.relative)
     residual_variance = torch.maximum(gaussian.variance, noise) * gaussian.relative
-    return clean + rare + coherent_part(missed - rare, trust, residual_variance)
+    rare = rare + coherent_part(missed - rare, trust, residual_variance)
+    return beliefs.stripes.with_strips(clean) + rare + beliefs.stripes.strip_means(missed - rare, trust / noise)

@@ -34,17 +34,27 @@ def first_beliefs(cube: Measured) -> Beliefs:
             centred = cleaned - (cleaned * cube.present).sum(IMAGE, keepdim=True) / pixels
             evidence = widened(without_lines(centred, cube.present, 0).flatten(1))
             innovation = innovation_filter(evidence, blocks).to(centred.dtype) @ centred.flatten(1)
-            prediction = cleaned - innovation.view_as(cleaned)
+            innovation = innovation.view_as(cleaned)
+            prediction = cleaned - innovation + _common_error(innovation, cube.present)
             inlier = _inliers(cube, prediction, cut)
             cleaned = torch.where(inlier, cube.values, prediction)
     residual = cube.values - prediction
+    gaussian = Gaussian.first_guess(cube, residual)
     return Beliefs(
         scene=Scene(prediction, leverage=torch.zeros_like(residual[:, :1, :1]), is_rough=True),
-        stripes=Stripes.first_guess(cube),
-        gaussian=Gaussian.first_guess(cube, residual),
+        stripes=Stripes.first_guess(cube, prediction, gaussian.variance),
+        gaussian=gaussian,
         outliers=Outliers.first_guess(cube, prediction, inlier.to(residual.dtype)),
         residual=residual,
     )
+
+
+def _common_error(innovation: Tensor, present: Tensor) -> Tensor:
+    """A strip that the regression does not fit drags the bands' means, and so puts every other pixel off."""
+    sample = sampled(innovation, _SAMPLED_PIXELS)
+    present = sampled(present, _SAMPLED_PIXELS).expand_as(sample)
+    middle = sample.masked_fill(~present, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    return (middle * (2 * middle.abs() > robust_scale((sample - middle).abs(), present)))[..., None]
 
 
 @torch.no_grad()
@@ -52,6 +62,7 @@ def _inliers(cube: Measured, prediction: Tensor, cut: float) -> Tensor:
     """An error that the pixel's other bands or the band's neighbours share is the prediction's, not an outlier."""
     distance = (cube.values - prediction).abs() * cube.weight
     scale = robust_scale(sampled(distance, _SAMPLED_PIXELS), sampled(cube.usable, _SAMPLED_PIXELS))[..., None]
+    scale = torch.maximum(scale, cube.step / 2)
     score = (distance / scale.masked_fill(scale == 0, torch.inf)).square()
     far = score > cut**2 * pixel_misfit(score, cube.usable)
     if not cube.has_few_bands:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ...estimation.defects import dead_lines, flat_areas, stuck_values
+from ...estimation.defects import dead_lines, flat_areas, rounding_step, stuck_values
 from ...estimation.regression import FEW_BANDS, QUICK_SAMPLE, fit_noise
 from ...estimation.subspace import Statistics
 from ...ops.differences import BANDS, IMAGE
@@ -33,8 +33,10 @@ class Measured(NamedTuple):
     """Fill and saturated areas, which come back as they are."""
     dead: dict[int, Tensor]
     """Stuck lines along ``HEIGHT`` and ``WIDTH``."""
+    step: Tensor
+    """``(bands, 1, 1)``: what the values were rounded to."""
     sigma: Tensor | None
-    """``(bands, 1, 1)``."""
+    """``(bands, 1, 1)``: as given, or estimated once if the bands are few."""
     rank: int | None
     others: Statistics | None
     """What the scene's other tiles know."""
@@ -51,7 +53,9 @@ class Measured(NamedTuple):
         values, weight = fill_missing(noisy, usable), usable.to(noisy.dtype)
         if sigma is None and len(noisy) < FEW_BANDS:
             sigma = fit_noise(values[None], usable[None], QUICK_SAMPLE).sigma[0, :, None, None]
-        return Measured(values, usable, weight, usable.any(BANDS), flat, dead, sigma, rank, others)
+        return Measured(
+            values, usable, weight, usable.any(BANDS), flat, dead, rounding_step(noisy, usable), sigma, rank, others
+        )
 
     @property
     def has_few_bands(self) -> bool:

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from ...estimation.lines import across, line_contrast, stripe_directions
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
+from ...ops.filters import mirrored
 from .state import Beliefs, Measured
 
 _SEGMENTS = 4
 _MEDIAN_SCATTER = 2.366  # of chi-squared, with one degree of freedom less than the segments
 _WIDEST = 3
+_UNIFORM_SPREAD, _UNIFORM_CONTRAST = 10, 20
 _FEWEST_INLIERS, _PROBED_VALUES = 0.2, 16
 _MEDIAN_SQUARE_ABOUT_MEDIAN = 0.3  # of unit noise less its running median
 
@@ -21,38 +23,61 @@ class Stripes(NamedTuple):
     """Offsets that the other bands reveal."""
     shared: dict[int, Tensor]
     """Offsets whose spectrum looks like the scene's, which only the image reveals."""
+    strips: dict[int, Tensor]
+    """Offsets of wide strips, such as a reference tile. They are scene: set aside during the fit, and given back."""
+    uniform: dict[int, Tensor]
+    """A mask of the lines in which the scene does not vary."""
 
     @staticmethod
-    def first_guess(cube: Measured) -> "Stripes":
+    def first_guess(cube: Measured, prediction: Tensor, variance: Tensor) -> "Stripes":
         none = {along: torch.zeros_like(cube.values.narrow(along, 0, 1)) for along in IMAGE}
-        return Stripes(none, none)
+        return Stripes(none, none, none, {along: _uniform_lines(cube, prediction, variance, along) for along in IMAGE})
 
     def along(self, along: int) -> Tensor:
         return self.own[along] + self.shared[along]
 
     def removed_from(self, values: Tensor) -> Tensor:
-        return values - self.along(HEIGHT) - self.along(WIDTH)
+        return values - (self.along(HEIGHT) + self.strips[HEIGHT]) - (self.along(WIDTH) + self.strips[WIDTH])
+
+    def with_strips(self, scene: Tensor) -> Tensor:
+        return scene + self.strips[HEIGHT] + self.strips[WIDTH]
+
+    def strip_means(self, missed: Tensor, precision: Tensor) -> Tensor:
+        """What an estimate has ``missed`` of each strip's mean spectrum, as far as that is more than noise."""
+        found = torch.zeros_like(missed)
+        for along in IMAGE:
+            # A run of lines is a strip if they are uniform, or else if they have offsets as one.
+            kind = torch.where(self.uniform[along], 2, (self.strips[along] != 0).any(BANDS, keepdim=True)).flatten()
+            run = (kind != kind.roll(1)).cumsum(0)
+            together = (run[:, None] == run) & (kind > 0)
+            together = (together & (together.sum(0) > _WIDEST)).to(missed.dtype)
+            total, weight = (x.sum(along) @ together for x in ((missed - found) * precision, precision))
+            mean = total / (weight + 1e-6)
+            score = mean * total
+            evidence = torch.maximum(score.mean(0) / 1.2, (score / 6).square())
+            found = found + (mean * (1 - 1 / evidence.clamp_min(1))).unsqueeze(along)
+        return found
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
         """The residual's line means give a stripe's size. Whether it is one is judged outside the subspace alone,
         since the filter also leaves some of the scene's weak components in the residual.
         """
-        own, scene = dict(beliefs.stripes.own), beliefs.scene
-        for along in stripe_directions(beliefs.residual):
-            shift, error = _line_means(cube, beliefs, along)
-            free = 1 - scene.leverage
+        scene, residual = beliefs.scene, beliefs.residual
+        own, shared, strips, uniform = map(dict, beliefs.stripes)
+        for along in stripe_directions(residual):
+            shift, error = _line_means(cube, beliefs._replace(residual=residual), along)
+            earlier, free = own[along] + strips[along], 1 - scene.leverage
             # Neighbouring bands answer the same misfit at once, which would overshoot.
-            size = proof = own[along] + shift * (2 * free).clamp_max(1)
+            size = proof = earlier + shift * (2 * free).clamp_max(1)
             if scene.outside is not None:
                 kept = scene.outside.diagonal()[:, None, None].clamp_min(0.02)
                 shift = (scene.outside @ (free * shift).flatten(1)).view_as(shift) / kept
-                proof, error = own[along] + shift * (2 * kept).clamp_max(1), error * (free / kept).clamp_min(1)
-            wide = _wide_part(size, error, along)
-            offsets = (size - wide) * _stripe_share(proof - wide, error, along)
-            beliefs = beliefs._replace(residual=beliefs.residual + (own[along] - offsets))
-            own[along] = offsets
-        return beliefs._replace(stripes=beliefs.stripes._replace(own=own))
+                proof, error = earlier + shift * (2 * kept).clamp_max(1), error * (free / kept).clamp_min(1)
+            strips[along] = _strip_offsets(size, error, uniform[along], along)
+            own[along] = (size - strips[along]) * _stripe_share(proof - strips[along], error, along)
+            residual = residual + (earlier - own[along] - strips[along])
+        return beliefs._replace(stripes=Stripes(own, shared, strips, uniform), residual=residual)
 
     @staticmethod
     def find_shared(cube: Measured, beliefs: Beliefs) -> Beliefs:
@@ -95,13 +120,34 @@ def _line_means(cube: Measured, beliefs: Beliefs, along: int) -> tuple[Tensor, T
     return mean, torch.maximum(variance, implied) / count
 
 
-def _wide_part(offsets: Tensor, error: Tensor, along: int) -> Tensor:
-    """What several lines in a row, or the outermost, share in most bands: a field or a reference tile, not a stripe."""
+def _running_median(padded: Tensor, along: int) -> Tensor:
+    return padded.unfold(across(along), 2 * _WIDEST + 1, 1).median(-1).values
+
+
+def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) -> Tensor:
+    """What several lines in a row share beyond chance: in most bands at once, or in any band if they are ``uniform``.
+
+    If most bands agree, the outermost line counts as several.
+    """
     dim, size = across(along), offsets.shape[across(along)]
     places = torch.arange(-_WIDEST, size + _WIDEST, device=offsets.device).clamp(0, size - 1)
-    common = offsets.index_select(dim, places).unfold(dim, 2 * _WIDEST + 1, 1).median(-1).values
+    common = _running_median(mirrored(offsets, dim, _WIDEST), along)
+    to_the_edge = _running_median(offsets.index_select(dim, places), along)
     scatter = (offsets - common).square().median(dim, keepdim=True).values / _MEDIAN_SQUARE_ABOUT_MEDIAN
-    return common * ((common.square() / torch.maximum(error, scatter)).median(BANDS, keepdim=True).values > 1)
+    chance = torch.maximum(error, scatter)
+    in_most_bands = (to_the_edge.square() / chance).median(BANDS, keepdim=True).values > 1
+    return torch.where(in_most_bands, to_the_edge, common * (uniform & (common.square() > 4 * chance)))
+
+
+@torch.no_grad()
+def _uniform_lines(cube: Measured, scene: Tensor, variance: Tensor, along: int) -> Tensor:
+    """Runs of lines that hold nothing but noise, in a scene whose other lines plainly hold more."""
+    count = cube.weight.sum(along, keepdim=True).clamp_min(1)
+    deviation = scene - (scene * cube.weight).sum(along, keepdim=True) / count
+    spread = (deviation.square() * cube.weight).sum(along, keepdim=True) / (count * variance)
+    spread = _running_median(mirrored(spread.median(BANDS, keepdim=True).values, across(along), _WIDEST), along)
+    is_uniform = (spread < _UNIFORM_SPREAD) & (_UNIFORM_CONTRAST * spread < spread.mean())
+    return is_uniform & (along in stripe_directions(scene))
 
 
 def _stripe_share(measured: Tensor, variance: Tensor, along: int) -> Tensor:

@@ -1,0 +1,114 @@
+"""Say whether a denoiser, any denoiser, harmed a cube. It needs no clean reference, and exits with 3 if so."""
+
+import argparse
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import progress
+from ..io import CubeFile
+from ..io.cube_file import describe_shape
+from ..io.formats import has_variables
+from ..pipeline.job import scene_units
+from ..pipeline.tiles import SMALLEST_TILE, Tiling
+from ..pipeline.units import result_dtype, valid_values
+from ..pipeline.verdict import Verdict, judge
+from .common import add_device_option, add_input_options, chosen_device, number_ranges, open_input, progress_bar
+
+_FAILED = 3
+_VALUES_AT_ONCE = 2**23
+# Each measure's heading and format
+COLUMNS = {
+    "noise": ("noise", ".4g"),
+    "mean_shift": ("mean shift", "+.3g"),
+    "shift": ("shift/noise", "+.2f"),
+    "removed": ("removed/noise", ".2f"),
+    "scene": ("scene/noise", ".2f"),
+    "q_before": ("Q before", ".4g"),
+    "q_after": ("Q after", ".4g"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("noisy", metavar="NOISY", type=Path)
+    parser.add_argument("denoised", metavar="DENOISED", type=Path, help="in the same units")
+    add_input_options(parser)
+    parser.add_argument("--denoised-key", metavar="KEY", help="the denoised cube's variable, if it differs from --key")
+    add_device_option(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def faults_in_words(verdict: Verdict) -> str:
+    """Bands are numbered from 1."""
+    bands = {fault: (verdict.bands[where] + 1).tolist() for fault, where in verdict.faults.items() if where.any()}
+    return "; ".join(f"{fault} in band{'s' * (len(at) > 1)} {number_ranges(at)}" for fault, at in bands.items())
+
+
+def conclusion(verdict: Verdict) -> str:
+    if verdict.failed.any():
+        return f"failed in {verdict.failed.sum()} of {len(verdict.bands)} bands: {faults_in_words(verdict)}"
+    return f"passed: no sign of harm in {len(verdict.bands)} bands"
+
+
+def band_rows(verdict: Verdict) -> list[list[str]]:
+    """A table, with its headings first."""
+    rows = [["band", *(heading for heading, _ in COLUMNS.values()), "verdict"]]
+    for at, (band, failed) in enumerate(zip(verdict.bands, verdict.failed, strict=True)):
+        cells = (
+            format(getattr(verdict, name)[at], layout).replace("nan", "-") for name, (_, layout) in COLUMNS.items()
+        )
+        rows.append([str(band + 1), *cells, "FAILED" if failed else "ok"])
+    return rows
+
+
+def _as_json(verdict: Verdict, wavelengths: list[float] | None) -> dict[str, Any]:
+    bands = []
+    for at, (band, failed) in enumerate(zip(verdict.bands.tolist(), verdict.failed, strict=True)):
+        measures = {name: float(getattr(verdict, name)[at]) for name in COLUMNS}
+        bands.append(
+            {"band": band + 1, "wavelength": wavelengths[band] if wavelengths else None, "passed": not failed}
+            | {name: value if math.isfinite(value) else None for name, value in measures.items()}
+            | {"faults": [fault for fault, where in verdict.faults.items() if where[at]]}
+        )
+    failed_bands = (verdict.bands[verdict.failed] + 1).tolist()
+    return {"passed": not failed_bands, "failed_bands": failed_bands, "bands": bands}
+
+
+def _windows(noisy: CubeFile, denoised: CubeFile) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    bands, height, width = noisy.shape
+    tiling = Tiling.of(height, width, max(_VALUES_AT_ONCE // bands, SMALLEST_TILE**2))
+    for number, index in enumerate(tiling.indices):
+        window = tiling.cell(index)
+        stored = denoised.read(*window)
+        result = np.ma.getdata(stored).astype(result_dtype(stored.dtype))
+        # A value that happens to round to the no-data value of an integer file is still a value.
+        result[~valid_values(stored, denoised.metadata.nodata if stored.dtype.kind == "f" else None)] = np.nan
+        with progress.part(number, len(tiling.indices)):
+            yield noisy.read(*window), result
+
+
+def run(arguments: argparse.Namespace) -> int:
+    device = chosen_device(arguments.device)
+    files = (arguments.noisy, arguments.key), (arguments.denoised, arguments.denoised_key or arguments.key)
+    opened = (open_input(path, arguments, key if has_variables(path) else None) for path, key in files)
+    with next(opened) as noisy, next(opened) as denoised, progress_bar("checking"):
+        if noisy.shape != denoised.shape:
+            raise ValueError(
+                f"{arguments.noisy} has {describe_shape(noisy.shape)} but {arguments.denoised} "
+                f"{describe_shape(denoised.shape)}; check the files and --band-axis"
+            )
+        units = scene_units(noisy.read, noisy.shape, noisy.metadata.nodata, noisy.metadata.good_bands)
+        verdict = judge(_windows(noisy, denoised), units, device)
+    if not len(verdict.bands):
+        raise ValueError(f"no band of {arguments.noisy} varies, so there is nothing to check")
+    if arguments.json:
+        print(json.dumps(_as_json(verdict, noisy.metadata.wavelengths)))
+    else:
+        rows = band_rows(verdict)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        print("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows), conclusion(verdict), sep="\n\n")
+    return _FAILED if verdict.failed.any() else 0

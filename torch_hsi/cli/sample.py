@@ -1,0 +1,24 @@
+"""One window of a run's result, kept at full resolution while the rest streams to disk."""
+
+import numpy as np
+
+from ..io import CubeFile
+from ..pipeline.tiles import SMALLEST_TILE
+from ..pipeline.units import result_dtype
+from .common import telling_window
+
+
+class Sample:
+    def __init__(self, cube: CubeFile, most_values: int) -> None:
+        self.window = telling_window(cube, max(most_values, cube.shape[0] * SMALLEST_TILE**2))
+        self.before = cube.read(*self.window)
+        self.after = np.zeros(self.before.shape, result_dtype(self.before.dtype))
+
+    def note(self, cell: np.ndarray, top: int, left: int) -> None:
+        inside, within = [], []
+        for part, start, size in zip(self.window, (top, left), cell.shape[1:], strict=True):
+            first = max(part.start, start)
+            end = max(min(part.stop, start + size), first)
+            inside.append(slice(first - part.start, end - part.start))
+            within.append(slice(first - start, end - start))
+        self.after[:, *inside] = cell[:, *within]

@@ -1,0 +1,59 @@
+"""Fill that a file does not declare: pixels with one value through their whole spectrum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.defects import FEWEST_CONSTANT_BANDS, WIDEST_DEAD_LINE
+
+Range = tuple[float, float]
+
+
+def constant_spectra(values: np.ndarray, valid: np.ndarray, bands: np.ndarray, within: Range) -> np.ndarray:
+    """The pixels whose valid values in those ``bands``, at least half of them, are one number ``within`` a range."""
+    low, high = np.full(values.shape[1:], np.inf), np.full(values.shape[1:], -np.inf)
+    count = np.zeros(values.shape[1:], int)
+    for band in bands:
+        np.minimum(low, values[band], out=low, where=valid[band])
+        np.maximum(high, values[band], out=high, where=valid[band])
+        count += valid[band]
+    return (low == high) & (2 * count > len(bands)) & (within[0] <= low) & (low <= within[1])
+
+
+class LineCounts(NamedTuple):
+    """For each of a scene's rows, or columns, ``(2, lines)``: its pixels of constant spectrum, and of any other."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @staticmethod
+    def of(constant: np.ndarray, present: np.ndarray, top: int, left: int, size: tuple[int, int]) -> "LineCounts":
+        """What one window adds."""
+        kinds = np.stack([constant, present & ~constant])
+        rows, columns = np.zeros((2, size[0]), np.int32), np.zeros((2, size[1]), np.int32)
+        rows[:, top : top + kinds.shape[1]], columns[:, left : left + kinds.shape[2]] = kinds.sum(2), kinds.sum(1)
+        return LineCounts(rows, columns)
+
+    def are_dead_lines(self) -> bool:
+        """Whether all the constant pixels lie in thin, whole lines with measurements on both sides."""
+        in_lines = 0
+        for constant, measured in self:
+            alive = np.flatnonzero(measured)
+            gaps = np.diff(alive) - 1
+            for before, gap in zip(alive[:-1][gaps > 0], gaps[gaps > 0], strict=True):
+                in_lines += constant[before + 1 : before + 1 + gap].sum() * (gap <= WIDEST_DEAD_LINE)
+        return 0 < self.rows[0].sum() <= in_lines
+
+
+def fill_range(sample: np.ndarray, counts: LineCounts) -> Range | None:
+    """The values at which a constant spectrum is fill, given a ``sample`` of spectra with NaN where invalid."""
+    if len(sample) < 3 or counts.are_dead_lines():
+        return None
+    if len(sample) >= FEWEST_CONSTANT_BANDS:
+        return -np.inf, np.inf
+    # A few bands also agree by chance, but a value seldom occurs mostly that way.
+    values, pixels = np.unique(sample[0, (sample == sample[0]).all(0)], return_counts=True)
+    if not len(values):
+        return None
+    value = float(values[pixels.argmax()])
+    return (value, value) if 2 * pixels.max() > (sample == value).sum(1).min() else None

@@ -1,0 +1,25 @@
+"""The default's first rounds, as a yardstick for what another denoiser did."""
+
+from typing import NamedTuple
+
+from ..denoiser import Observation
+from .rounds import fit_rounds
+from .scene import Whitened
+from .start import first_beliefs
+from .state import Beliefs, Measured
+
+_ROUNDS = 4
+
+
+class Appraisal(NamedTuple):
+    """The noise of one cube, and its subspace."""
+
+    cube: Measured
+    beliefs: Beliefs
+    whitened: Whitened
+
+    @staticmethod
+    def of(observation: Observation, rank: int | None = None) -> "Appraisal":
+        cube = Measured.of(observation, rank)
+        beliefs = fit_rounds(cube, first_beliefs(cube), _ROUNDS)[0]
+        return Appraisal(cube, beliefs, Whitened.of(cube, beliefs))
