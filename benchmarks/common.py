@@ -17,6 +17,13 @@ FILES = {
     "vegetation": "vegetation.mat",
     "indian_pines": "simulated_indian_pines.mat",
 }
+MEASURED_FILES = {
+    name: f"real/{name}.npz"
+    for name in (
+        *("aviris_airport", "aviris_coast", "aviris_tanks", "aviris_salinas", "enmap_potsdam"),
+        *("hyspex_targets", "reno", "lab_corn_kernel", "cave_cloth"),
+    )
+}
 REAL_SCENES = ("jasper", "pavia")
 ADMM_METHODS = ("3datvlr", "sdtvla", "glsstv", "llxrgtv")
 

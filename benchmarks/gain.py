@@ -1,0 +1,44 @@
+"""The gain test: real cubes in their own units, with added noise of three times their own."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+SIDE, STRENGTH = 100, 3
+
+
+def cropped(cube):
+    """The top-left corner of ``(bands, height, width)``, less its constant bands."""
+    corner = np.asarray(cube[:, :SIDE, :SIDE], float)
+    return corner[corner.std((1, 2)) > 0]
+
+
+def regression_noise(cube):
+    """The spread of what the other bands cannot predict."""
+    return np.diag(np.linalg.inv(np.cov(cube.reshape(len(cube), -1)))) ** -0.5
+
+
+def own_noise(cube):
+    return median_filter(regression_noise(np.asarray(cube, float)), 5)
+
+
+def with_added_noise(cube, seed):
+    """The noisy cube in float32, and each band's added standard deviation."""
+    sigma = STRENGTH * own_noise(cube)
+    noise = sigma[:, None, None] * np.random.default_rng(seed).standard_normal(cube.shape)
+    return (cube + noise).astype(np.float32), sigma
+
+
+def gains(estimate, cube, sigma, pixels=None):
+    """Of each band, in dB. Doing nothing scores 0, and a band below that is harmed."""
+    squared = (estimate - cube) ** 2
+    return 10 * np.log10(sigma**2 / (squared.mean((1, 2)) if pixels is None else squared[:, pixels].mean(1)))
+
+
+def whitened_pca(cube):
+    """The yardstick: Wiener gains on the whitened components above the Marchenko-Pastur edge."""
+    spectra = np.asarray(cube, float).reshape(len(cube), -1)
+    mean, sigma = spectra.mean(1, keepdims=True), regression_noise(spectra)[:, None]
+    whitened = (spectra - mean) / sigma
+    power, vectors = np.linalg.eigh(whitened @ whitened.T / spectra.shape[1])
+    gain = np.where(power > (1 + (len(cube) / spectra.shape[1]) ** 0.5) ** 2, 1 - 1 / power, 0)
+    return ((vectors * gain) @ vectors.T @ whitened * sigma + mean).reshape(cube.shape)

@@ -1,0 +1,84 @@
+"""Cubes as instruments measured them: the gain test, and what is removed when no noise is added."""
+
+from functools import partial
+
+import numpy as np
+import scipy.io
+
+import torch_hsi
+import unrolled
+from torch_hsi.pipeline.job import scene_units
+from torch_hsi.pipeline.verdict import judge
+
+from .common import FILES, MEASURED_FILES, REAL_SCENES, raw_scene, table
+from .gain import SIDE, cropped, gains, own_noise, whitened_pca, with_added_noise
+
+SCENES = (*MEASURED_FILES, *REAL_SCENES)
+
+
+def stored(folder, name):
+    """The cube, and its marked targets if it has any."""
+    if name in REAL_SCENES:
+        targets = scipy.io.loadmat(folder / FILES[name]).get("groundtruth")
+        return raw_scene(folder, name).numpy(), targets
+    file = np.load(folder / MEASURED_FILES[name])
+    return file["cube"], file.get("targets")
+
+
+def mnf(cube):
+    """Spectral Python's, keeping the components whose signal outweighs their noise."""
+    import spectral
+
+    pixels = np.moveaxis(cube, 0, -1).astype(float)
+    transform = spectral.mnf(spectral.calc_stats(pixels), spectral.noise_from_diffs(pixels))
+    return np.moveaxis(transform.denoise(pixels, snr=1), -1, 0)
+
+
+def ours(options, method, **more):
+    return partial(torch_hsi.denoise, band_axis=0, method=method, device=options.device, **more)
+
+
+def _gain_table(options, title, methods, on_targets=()):
+    def summary(mean, harmed):
+        return f"{mean:.2f}, {harmed:.0%}"
+
+    row = table(title, "Scene", *methods, *(f"{name}, on the targets" for name in on_targets))
+    results = []
+    for name in SCENES:
+        cube, targets = stored(options.data, name)
+        cube, marked = cropped(cube), np.zeros(1, bool) if targets is None else targets[:SIDE, :SIDE] > 0
+        noisy, sigma = with_added_noise(cube, options.seed)
+        estimates = {label: method(noisy) for label, method in methods.items()}
+        each = [gains(estimate, cube, sigma) for estimate in estimates.values()]
+        results.append([(gain.mean(), (gain < 0).mean()) for gain in each])
+        there = (gains(estimates[label], cube, sigma, marked).mean() if marked.any() else "" for label in on_targets)
+        row(name, *(summary(*result) for result in results[-1]), *there)
+    row("Mean", *(summary(*result) for result in np.mean(results, 0)), *[""] * len(on_targets))
+
+
+def gain_test(options):
+    methods = {"PCA": whitened_pca, "MNF": mnf, "GLF": ours(options, "glf", guard=False), "auto": ours(options, "auto")}
+    _gain_table(options, "The gain test: mean gain in dB, and the share of bands harmed", methods, ("PCA", "auto"))
+
+
+def gain_test_guarded(options):
+    methods = {name: ours(options, name) for name in (*options.methods, "glf")}
+    methods |= {f"{name} pretrained": ours(options, unrolled.pretrained(name)) for name in options.methods}
+    _gain_table(
+        options, "The gain test, with the guard", methods | {"sdtvla, bare": ours(options, "sdtvla", guard=False)}
+    )
+
+
+def no_noise_added(options):
+    columns = ("Bands whose mean moves by over half their noise", "Bands that fail the check")
+    row = table("The default on whole cubes, with no noise added", "Scene", "Bands", *columns)
+    for name in SCENES:
+        cube = stored(options.data, name)[0]
+        cube = cube[cube.std((1, 2)) > 0]
+        result = ours(options, "auto")(cube)
+        moved = np.abs((result - cube).mean((1, 2), dtype=float)) > own_noise(cube) / 2
+        units = scene_units(lambda rows, columns, cube=cube: cube[:, rows, columns], cube.shape, None)
+        row(name, len(cube), moved.sum(), judge([(cube, result)], units, options.device).failed.sum())
+
+
+TABLES = (gain_test, gain_test_guarded, no_noise_added)
