@@ -51,6 +51,20 @@ def test_finds_what_was_added():
     assert (found.outliers == hit).float().mean() > 0.999
 
 
+@pytest.mark.parametrize("middle", [2, 6])
+def test_removes_noise_that_neighbouring_bands_share(middle):
+    white = Gaussian(0.04)(torch.zeros(82, 56, 60), 0)
+    shared = (white[:-2] + middle * white[1:-1] + white[2:]) / (2 + middle**2) ** 0.5
+    found = AutoDenoiser().decompose(CLEAN + shared)
+    assert psnr(found.clean, CLEAN) > psnr(AutoDenoiser()(NOISY), CLEAN) - 3
+    assert (found.sigma / 0.04 - 1).abs().median() < 0.05
+
+
+def test_a_rank_of_over_a_hundred():
+    cube = torch.rand(120, 12, 12)
+    assert (AutoDenoiser(rank=120, iterations=2)(cube, 1e-3) - cube).abs().median() < 0.01
+
+
 def test_finds_shot_noise():
     assert AutoDenoiser().decompose(Poisson(100)(CLEAN, 0)).signal_dependence.median() > 0.3
 

@@ -29,7 +29,7 @@ def _signal_projector(unfolded: Tensor, rows: Tensor | int, columns: Tensor | in
     kept = spectrum.values > rows**0.5 + columns**0.5
     kept[..., 0] = True
     gain = kept.to(spectrum.values.dtype)
-    return spectrum.operator(gain).to(unfolded.dtype), gain.sum(-1, keepdim=True)
+    return spectrum.operator(gain).to(unfolded.dtype), gain.sum(-1, keepdim=True).to(unfolded.dtype)
 
 
 def factorise_groups(groups: Tensor) -> Tensor:

@@ -24,14 +24,14 @@ _METHODS_TIME = 0.6
 def given_back(observation: Observation, estimate: Tensor) -> Tensor:
     """The ``estimate`` of one cube, with the scene that it lost."""
     cube, beliefs, whitened = Appraisal.of(observation)
-    scale, pixels, wiener = whitened.scale, cube.present.sum().clamp_min(1), whitened.subspace.wiener
-    scene = beliefs.scene._replace(clean=whitened.subspace.filter_spectra() * scale)
-    missed = (with_rare_signals(cube, beliefs._replace(scene=scene)) - estimate) / scale * cube.present
+    pixels, wiener = cube.present.sum().clamp_min(1), whitened.subspace.wiener
+    scene = beliefs.scene._replace(clean=whitened.filtered_spectra())
+    missed = whitened.whiten(with_rare_signals(cube, beliefs._replace(scene=scene)) - estimate) * cube.present
     shift = missed.sum(IMAGE, keepdim=True) / pixels
     missed = missed - shift * cube.present
 
     # What the method removed and the spectra keep is scene, apart from the noise that they both hold.
-    removed = (beliefs.stripes.with_strips(whitened.values) - estimate) / scale
+    removed = whitened.whiten(beliefs.stripes.with_strips(whitened.values) - estimate)
     shared = widened(removed.flatten(1)) @ widened(missed.flatten(1)).T / pixels - whitened.noise[:, None] * wiener
     least = (_SAMPLING_ERROR * (len(missed) / pixels).sqrt()).clamp_min(_LEAST_LOSS)
     gain, _ = wiener_operator(Spectrum.of_gram((shared + shared.T) / 2), least, 1)
@@ -42,7 +42,7 @@ def given_back(observation: Observation, estimate: Tensor) -> Tensor:
     by_chance = kept_noise.diagonal().sum() + _PLAIN_EXCESS * (2 * kept_noise.square().sum()).sqrt()
     lost = lost + rest * torch.relu(1 - by_chance / rest.square().sum(BANDS).clamp_min(1e-6))
     lost = lost + beliefs.stripes.strip_means(missed - lost, cube.present[None].to(missed.dtype))
-    return torch.where(cube.flat, observation.noisy[0], estimate + (lost + shift) * scale)
+    return torch.where(cube.flat, observation.noisy[0], estimate + whitened.unwhiten(lost + shift))
 
 
 def guarded(module: nn.Module) -> nn.Module:

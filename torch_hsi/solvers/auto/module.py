@@ -45,7 +45,7 @@ class AutoDenoiser(Denoiser):
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
         with computing_on(tile):
-            whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank).whitened
+            whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank, correlated=False).whitened
             return Statistics(*(part.cpu() for part in whitened.subspace.statistics(whitened.scale.flatten())))
 
     def fitted(self, sigma: Tensor | None, studies: list[Statistics]) -> TileDenoiser:

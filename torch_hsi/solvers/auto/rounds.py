@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import progress
 from ..denoiser import relative_change
+from .correlation import find_correlation
 from .gaussian import Gaussian
 from .outliers import Outliers
 from .scene import filter_images, filter_spectra
@@ -18,7 +19,7 @@ Step = Callable[[Measured, Beliefs], Beliefs]
 _NOISE: tuple[Step, ...] = (Stripes.refit, Outliers.refit, Gaussian.refit)
 _SETTLING_ROUNDS = 2
 _FINAL_ROUNDS: tuple[tuple[Step, ...], ...] = (
-    (*_NOISE, filter_images),
+    (*_NOISE, find_correlation, filter_images),
     # The residual now holds each value's own share of its estimate, so it would understate the Gaussian noise.
     (Stripes.refit, Outliers.refit, partial(filter_images, guided=True)),
 )

@@ -38,14 +38,19 @@ def noise_variance(cube: Measured, beliefs: Beliefs) -> Tensor:
     return beliefs.gaussian.variance * (1 - beliefs.scene.leverage).clamp_min(_LEAST_NOISE_SHARE)
 
 
+def _decorrelated(cube: Tensor, root: Tensor | None) -> Tensor:
+    return cube if root is None else torch.linalg.solve_triangular(root, cube.flatten(1), upper=False).reshape_as(cube)
+
+
 class Whitened(NamedTuple):
     """The cube with its stripes removed and its outliers replaced, and the subspace that fits it."""
 
     values: Tensor
-    """Not yet divided by ``scale``."""
+    """Still in the cube's units."""
     scale: Tensor
+    correlation: Tensor | None
     noise: Tensor
-    """``(bands,)``: the variance after division by ``scale``."""
+    """``(bands,)``: the variance after whitening."""
     subspace: SignalSubspace
 
     @staticmethod
@@ -60,12 +65,24 @@ class Whitened(NamedTuple):
         noise = noise_variance(cube, beliefs)
         variance = noise + _WHITENED_ERROR * beliefs.gaussian.variance * scene.leverage
         scale = variance.sqrt()
-        others = None if others is None else others.whitened(scale.flatten())
-        subspace = SignalSubspace(values / scale, cube.present, (1 / share).mean(), cube.rank, others)
-        return Whitened(values, scale, (noise / (variance * share)).flatten(), subspace)
+        correlation = beliefs.correlation
+        # Other tiles' statistics have only white noise taken out.
+        others = others.whitened(scale.flatten()) if others is not None and correlation is None else None
+        white = _decorrelated(values / scale, correlation)
+        subspace = SignalSubspace(white, cube.present, (1 / share).mean(), cube.rank, others)
+        return Whitened(values, scale, correlation, (noise / (variance * share)).flatten(), subspace)
+
+    def whiten(self, cube: Tensor) -> Tensor:
+        return _decorrelated(cube / self.scale, self.correlation)
+
+    def unwhiten(self, cube: Tensor) -> Tensor:
+        return self.scale * (cube if self.correlation is None else (self.correlation @ cube.flatten(1)).view_as(cube))
+
+    def filtered_spectra(self) -> Tensor:
+        return self.unwhiten(self.subspace.filter_spectra())
 
     def in_units(self, operator: Tensor) -> Tensor:
-        """An operator on whitened spectra, as one on the cube's."""
+        """An operator on whitened spectra, as one on the cube's, while the noise is taken for uncorrelated."""
         return operator * (self.scale.view(-1, 1) / self.scale.view(1, -1))
 
 
@@ -77,7 +94,7 @@ def filter_spectra(cube: Measured, beliefs: Beliefs) -> Beliefs:
     """
     whitened = Whitened.of(cube, beliefs)
     subspace, observed = whitened.subspace, beliefs.stripes.removed_from(cube.values)
-    clean = subspace.filter_spectra() * whitened.scale
+    clean = whitened.filtered_spectra()
     leverage = subspace.wiener.diagonal()[:, None, None].clamp_max(_LARGEST_LEVERAGE)
     residual = observed - torch.lerp(whitened.values, clean, 1 / (1 - leverage))
 
@@ -96,9 +113,9 @@ def filter_images(cube: Measured, beliefs: Beliefs, *, guided: bool = False) -> 
     """Filter the eigen-images non-locally: by GLF's factorisation, or ``guided`` by the last estimate."""
     beliefs = beliefs._replace(scene=beliefs.scene._replace(clean=fill_pixels(beliefs.scene.clean, cube.present)))
     whitened = Whitened.of(cube, beliefs, cube.others)
-    pilot = beliefs.scene.clean / whitened.scale if guided else None
+    pilot = whitened.whiten(beliefs.scene.clean) if guided else None
     estimate, rank = whitened.subspace.filter_images(whitened.noise, beliefs.gaussian.relative, pilot)
-    scene = Scene(estimate * whitened.scale, beliefs.scene.leverage, rank=rank)
+    scene = Scene(whitened.unwhiten(estimate), beliefs.scene.leverage, rank=rank)
     return beliefs._replace(scene=scene, residual=beliefs.stripes.removed_from(cube.values) - scene.clean)
 
 

@@ -72,3 +72,5 @@ class Beliefs(NamedTuple):
     outliers: "Outliers"
     residual: Tensor
     """The values less the stripes and the scene's prediction. Every kind is judged afresh on it in every round."""
+    correlation: Tensor | None = None
+    """``(bands, bands)``: the Cholesky factor of the Gaussian noise's correlation, if neighbouring bands share it."""

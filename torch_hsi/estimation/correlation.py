@@ -1,0 +1,60 @@
+"""The covariance of noise that neighbouring bands share, as after resampling along the spectrum."""
+
+import torch
+from torch import Tensor
+
+from ..ops.differences import IMAGE
+from ..ops.spectrum import Spectrum
+from .subspace import SignalSubspace
+
+_REACH = 4  # bands
+_WHITE_IMAGE = 0.15  # the most that neighbouring pixels of a noise component correlate
+_STEPS = 60
+_LARGEST_MISFIT = 0.3
+# Under this share of the scene's spread, shared noise is hard to tell from fine texture, and needs a plain excess.
+_FAINT, _PLAIN_EXCESS = 0.12, 3.0
+_LEAST_CORRELATION = 0.12
+_WHITE_SHARE, _WHITE_FLOOR = 0.01, 0.1
+
+
+def banded_noise(subspace: SignalSubspace) -> Tensor | None:
+    """The banded covariance of the components whose images are white, in the units of ``subspace``.
+
+    ``None`` unless it fits them well and is plainly more than white noise.
+    """
+    spectrum, bands = subspace.spectrum, len(subspace.centred)
+    if subspace.significant.sum() < bands / 8:
+        return None
+    energy = spectrum.values.detach().square()
+    is_noise = (_neighbour_correlation(subspace) < _WHITE_IMAGE) & (energy < 8 * energy[bands // 4])
+    if is_noise.sum() < bands * 2 / 3:
+        return None
+    outside = spectrum.operator(is_noise.to(energy.dtype))
+    measured = outside @ spectrum.gram @ outside / subspace.pixels
+    index = torch.arange(bands, device=energy.device)
+    near = (index[:, None] - index).abs() <= _REACH
+    fit = measured * near
+    for _ in range(_STEPS):  # least squares, which also fills in the noise that hides in the scene's components
+        fit = fit + (measured - outside @ fit @ outside) * near
+
+    variance = fit.diagonal().abs() + 1e-6
+    scales = torch.outer(variance, variance).sqrt()
+    misfit = (measured - outside @ fit @ outside).square().sum() - measured.trace().square() / subspace.pixels
+    if (variance / subspace.centred.var(IMAGE)).nanmedian() < _FAINT**2:
+        is_plain = variance.median() > _PLAIN_EXCESS * subspace.power
+    else:
+        is_plain = (fit / scales).diagonal(1).median() > _LEAST_CORRELATION
+    if not is_plain or misfit > _LARGEST_MISFIT**2 * measured.square().sum():
+        return None
+    # No direction may seem free of noise.
+    positive = Spectrum.of_gram(fit / scales)
+    return positive.operator(positive.values.square()) * scales + torch.diag(_WHITE_SHARE * variance + _WHITE_FLOOR)
+
+
+@torch.no_grad()
+def _neighbour_correlation(subspace: SignalSubspace) -> Tensor:
+    """Of each component's image, along the columns or the rows, whichever is larger."""
+    evidence = subspace.evidence
+    images = (subspace.spectrum.vectors.T.to(evidence.dtype) @ evidence.flatten(1)).view_as(evidence)
+    down, across = (images[:, 1:] * images[:, :-1]).sum(IMAGE), (images[..., 1:] * images[..., :-1]).sum(IMAGE)
+    return torch.maximum(down, across) / images.square().sum(IMAGE).clamp_min(1e-12)
