@@ -42,6 +42,10 @@ def _decorrelated(cube: Tensor, root: Tensor | None) -> Tensor:
     return cube if root is None else torch.linalg.solve_triangular(root, cube.flatten(1), upper=False).reshape_as(cube)
 
 
+def _correlated(cube: Tensor, root: Tensor | None) -> Tensor:
+    return cube if root is None else (root @ cube.flatten(1)).view_as(cube)
+
+
 class Whitened(NamedTuple):
     """The cube with its stripes removed and its outliers replaced, and the subspace that fits it."""
 
@@ -76,7 +80,7 @@ class Whitened(NamedTuple):
         return _decorrelated(cube / self.scale, self.correlation)
 
     def unwhiten(self, cube: Tensor) -> Tensor:
-        return self.scale * (cube if self.correlation is None else (self.correlation @ cube.flatten(1)).view_as(cube))
+        return self.scale * _correlated(cube, self.correlation)
 
     def filtered_spectra(self) -> Tensor:
         return self.unwhiten(self.subspace.filter_spectra())
@@ -123,7 +127,11 @@ def with_rare_signals(cube: Measured, beliefs: Beliefs) -> Tensor:
     """The scene, and what its estimate missed: wide strips, the spectra of ill-fitting pixels, and small features."""
     trust, clean, gaussian = beliefs.outliers.trust, beliefs.scene.clean, beliefs.gaussian
     missed, noise = beliefs.stripes.removed_from(cube.values) - clean, noise_variance(cube, beliefs)
-    rare = missed * trust * excess_share(missed, trust, noise * gaussian.relative)
+    # Both tests take the bands for independent.
+    root, scale = beliefs.correlation, noise.sqrt()
+    white = missed if root is None else _decorrelated(missed * trust / scale, root) * scale
+    rare = white * trust * excess_share(white, trust, noise * gaussian.relative)
     residual_variance = torch.maximum(gaussian.variance, noise) * gaussian.relative
-    rare = rare + coherent_part(missed - rare, trust, residual_variance)
+    rare = rare + coherent_part(white - rare, trust, residual_variance)
+    rare = rare if root is None else _correlated(rare / scale, root) * scale
     return beliefs.stripes.with_strips(clean) + rare + beliefs.stripes.strip_means(missed - rare, trust / noise)
