@@ -34,11 +34,16 @@ def gains(estimate, cube, sigma, pixels=None):
     return 10 * np.log10(sigma**2 / (squared.mean((1, 2)) if pixels is None else squared[:, pixels].mean(1)))
 
 
+def pca_gains(cube):
+    """Wiener gains of the whitened components above the Marchenko-Pastur edge, and those components."""
+    spectra = np.asarray(cube, float).reshape(len(cube), -1)
+    power, vectors = np.linalg.eigh(np.cov(spectra / regression_noise(spectra)[:, None], bias=True))
+    return np.where(power > (1 + (len(cube) / spectra.shape[1]) ** 0.5) ** 2, 1 - 1 / power, 0), vectors
+
+
 def whitened_pca(cube):
-    """The yardstick: Wiener gains on the whitened components above the Marchenko-Pastur edge."""
+    """The yardstick."""
     spectra = np.asarray(cube, float).reshape(len(cube), -1)
     mean, sigma = spectra.mean(1, keepdims=True), regression_noise(spectra)[:, None]
-    whitened = (spectra - mean) / sigma
-    power, vectors = np.linalg.eigh(whitened @ whitened.T / spectra.shape[1])
-    gain = np.where(power > (1 + (len(cube) / spectra.shape[1]) ** 0.5) ** 2, 1 - 1 / power, 0)
-    return ((vectors * gain) @ vectors.T @ whitened * sigma + mean).reshape(cube.shape)
+    gain, vectors = pca_gains(cube)
+    return ((vectors * gain) @ vectors.T @ ((spectra - mean) / sigma) * sigma + mean).reshape(cube.shape)

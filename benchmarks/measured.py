@@ -11,7 +11,7 @@ from torch_hsi.pipeline.job import scene_units
 from torch_hsi.pipeline.verdict import judge
 
 from .common import FILES, MEASURED_FILES, REAL_SCENES, raw_scene, table
-from .gain import SIDE, cropped, gains, own_noise, whitened_pca, with_added_noise
+from .gain import SIDE, cropped, gains, own_noise, pca_gains, whitened_pca, with_added_noise
 
 SCENES = (*MEASURED_FILES, *REAL_SCENES)
 
@@ -26,12 +26,12 @@ def stored(folder, name):
 
 
 def mnf(cube):
-    """Spectral Python's, keeping the components whose signal outweighs their noise."""
+    """Spectral Python's, with as many components as PCA keeps. Its own rule, by signal to noise, keeps far too few."""
     import spectral
 
     pixels = np.moveaxis(cube, 0, -1).astype(float)
     transform = spectral.mnf(spectral.calc_stats(pixels), spectral.noise_from_diffs(pixels))
-    return np.moveaxis(transform.denoise(pixels, snr=1), -1, 0)
+    return np.moveaxis(transform.denoise(pixels, num=np.count_nonzero(pca_gains(cube)[0])), -1, 0)
 
 
 def ours(options, method, **more):
