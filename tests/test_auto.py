@@ -30,8 +30,10 @@ def test_matches_glf_that_knows_the_noise():
     assert psnr(AutoDenoiser()(NOISY), CLEAN) > psnr(torch_hsi.GLF()(NOISY, 0.04), CLEAN) - 0.3
 
 
-def test_does_no_harm_to_a_clean_scene():
-    assert psnr(AutoDenoiser()(CLEAN), CLEAN) > 50
+@pytest.mark.parametrize("seed", [21, 2])
+def test_does_no_harm_to_a_clean_scene(seed):
+    clean = torch_hsi.synthetic_scene(80, 56, 60, seed=seed)
+    assert psnr(AutoDenoiser()(clean), clean) > 65
 
 
 def test_finds_what_was_added():
@@ -58,6 +60,16 @@ def test_removes_noise_that_neighbouring_bands_share(middle):
     found = AutoDenoiser().decompose(CLEAN + shared)
     assert psnr(found.clean, CLEAN) > psnr(AutoDenoiser()(NOISY), CLEAN) - 3
     assert (found.sigma / 0.04 - 1).abs().median() < 0.05
+
+
+def test_thin_lines_survive_in_a_few_very_quiet_bands():
+    spectra = CLEAN[:, ::19, ::20].flatten(1)
+    rows, columns = torch.meshgrid(torch.arange(56), torch.arange(60), indexing="ij")
+    on_a_line = (rows + columns) % 23 == 0
+    clean = spectra[:, torch.where(on_a_line, 8, rows // 28 * 4 + columns // 15)]
+    sigma = torch.where(torch.arange(80) % 16 == 3, 0.002, 0.15)[:, None, None]
+    error = AutoDenoiser()(Impulse(0.1)(clean + sigma * Gaussian(1.0)(0 * clean, 0), 1)) - clean
+    assert error[3::16, on_a_line].square().mean().sqrt() < 0.011
 
 
 def test_a_rank_of_over_a_hundred():

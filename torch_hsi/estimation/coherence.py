@@ -9,7 +9,8 @@ from .robust import MEDIAN_CHI_SQUARED
 # (side in pixels, length in bands), from fine to coarse
 _WINDOWS = ((3, 3), (1, 9), (5, 3), (3, 9), (9, 5))
 _OUTLIER_WINDOWS = ((3, 3), (1, 9), (3, 1), (5, 1))
-_SIGNIFICANT, _PLAIN_EXCESS = 5.5, 4.0  # standard errors
+_SIGNIFICANT, _PLAIN_EXCESS, _SHARED_BY_NEIGHBOURS = 5.5, 4.0, 2.5  # standard errors
+_LARGEST_EXCESS = 0.8  # of the logarithm
 _SAMPLED_SCORES = 20_000
 
 
@@ -41,6 +42,9 @@ def clustered_outliers(residual: Tensor, outlier: Tensor, usable: Tensor) -> Ten
     rate, lean = (x.sum(IMAGE, keepdim=True) / total for x in (outlier, signed))
     count = outlier.sum(BANDS)
     found = (outlier > 0.5) & (count > max(1.5, bands / 4)) & (_surprise(count, rate.sum(BANDS), bands) > 7)
+    # An impulse inside a patch of signal is far larger than the outliers around it.
+    size_of = residual.detach().abs().clamp_min(1e-12).log()
+    is_alike = (size_of - _LARGEST_EXCESS) * _window_sum(outlier, 5, 1) < _window_sum(outlier * size_of, 5, 1)
     for side, length in _OUTLIER_WINDOWS:
         size = side * side * length
         # Of the more frequent sign
@@ -49,7 +53,7 @@ def clustered_outliers(residual: Tensor, outlier: Tensor, usable: Tensor) -> Ten
         too_few = (_surprise(counts, expected, size) <= 15).sum(-1, keepdim=True) - 0.5
         count = _window_sum(signed, side, length)
         centres = count.sign() * (count.abs() > too_few.clamp_min(0.65 * size))
-        found |= _window_sum(centres, side, length) * signed > 0.5
+        found |= (_window_sum(centres, side, length) * signed > 0.5) & (is_alike | (side == 1))
     return found
 
 
@@ -57,6 +61,13 @@ def excess_share(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
     """``(height, width)``: the share of a pixel's residual that its ``noise`` variance plainly cannot account for."""
     power = (trust * residual.square() / noise).sum(BANDS) / (trust.sum(BANDS) + 1)
     return torch.relu(1 - (1 + _PLAIN_EXCESS * (2 / len(residual)) ** 0.5) / power.clamp_min(1))
+
+
+def from_neighbours(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
+    """What a value's trusted neighbours in its band plainly have in common."""
+    count = _window_sum(trust, 3, 1) + 1e-3
+    mean = _window_sum(trust * residual, 3, 1) / count
+    return mean * torch.relu(1 - _SHARED_BY_NEIGHBOURS**2 * noise / (count * mean.square() + 1e-12))
 
 
 def coherent_part(residual: Tensor, trust: Tensor, noise: Tensor) -> Tensor:

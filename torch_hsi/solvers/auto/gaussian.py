@@ -10,6 +10,9 @@ from ...estimation.robust import robust_scale, sampled
 from ...ops.differences import IMAGE
 from .state import Beliefs, Measured
 
+# Of the scene's spread. In a cube with less, rounding errors would make every value an outlier.
+_LEAST_NOISE = 5e-4
+
 
 class Gaussian(NamedTuple):
     variance: Tensor
@@ -22,7 +25,9 @@ class Gaussian(NamedTuple):
     def first_guess(cube: Measured, residual: Tensor) -> "Gaussian":
         spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(cube.usable, QUICK_SAMPLE))
         variance = spread[..., None].square()
-        floor = 1e-6 * variance.mean() + 1e-12
+        scene = sampled(cube.values, QUICK_SAMPLE)
+        scene_spread = robust_scale((scene - scene.median(-1, keepdim=True).values).abs())[..., None]
+        floor = 1e-6 * variance.mean() + (_LEAST_NOISE * scene_spread).square() + 1e-12
         return Gaussian(variance + floor, torch.ones_like(variance), floor)
 
     @staticmethod

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...estimation.coherence import coherent_part, excess_share
+from ...estimation.coherence import coherent_part, excess_share, from_neighbours
 from ...estimation.subspace import SignalSubspace, Statistics
 from ...ops.differences import BANDS, IMAGE
 from ...ops.filters import fill_pixels
@@ -115,7 +115,11 @@ def filter_spectra(cube: Measured, beliefs: Beliefs) -> Beliefs:
 
 def filter_images(cube: Measured, beliefs: Beliefs, *, guided: bool = False) -> Beliefs:
     """Filter the eigen-images non-locally: by GLF's factorisation, or ``guided`` by the last estimate."""
-    beliefs = beliefs._replace(scene=beliefs.scene._replace(clean=fill_pixels(beliefs.scene.clean, cube.present)))
+    # Where the other bands predict a material badly, they do so for an outlier's neighbours too.
+    trust = beliefs.outliers.trust
+    error = (1 - trust) * from_neighbours(beliefs.residual, trust, beliefs.gaussian.variance)
+    clean = fill_pixels(beliefs.scene.clean + error, cube.present)
+    beliefs = beliefs._replace(scene=beliefs.scene._replace(clean=clean), residual=beliefs.residual - error)
     whitened = Whitened.of(cube, beliefs, cube.others)
     pilot = whitened.whiten(beliefs.scene.clean) if guided else None
     estimate, rank = whitened.subspace.filter_images(whitened.noise, beliefs.gaussian.relative, pilot)

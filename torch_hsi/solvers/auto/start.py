@@ -62,7 +62,9 @@ def _inliers(cube: Measured, prediction: Tensor, cut: float) -> Tensor:
     """An error that the pixel's other bands or the band's neighbours share is the prediction's, not an outlier."""
     distance = (cube.values - prediction).abs() * cube.weight
     scale = robust_scale(sampled(distance, _SAMPLED_PIXELS), sampled(cube.usable, _SAMPLED_PIXELS))[..., None]
-    scale = torch.maximum(scale, cube.step / 2)
+    # A rough prediction errs alike in all bands. Judged by their own noise, the quiet ones alone would be replaced.
+    spread = sampled(prediction, _SAMPLED_PIXELS).std(-1, keepdim=True, correction=0)[..., None] + 1e-12
+    scale = torch.maximum(torch.maximum(scale, cube.step / 2), spread * (scale / spread).median())
     score = (distance / scale.masked_fill(scale == 0, torch.inf)).square()
     far = score > cut**2 * pixel_misfit(score, cube.usable)
     if not cube.has_few_bands:

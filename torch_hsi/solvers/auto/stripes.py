@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...estimation.lines import across, line_contrast, stripe_directions
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
@@ -136,7 +137,12 @@ def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) 
     scatter = (offsets - common).square().median(dim, keepdim=True).values / _MEDIAN_SQUARE_ABOUT_MEDIAN
     chance = torch.maximum(error, scatter)
     in_most_bands = (to_the_edge.square() / chance).median(BANDS, keepdim=True).values > 1
-    return torch.where(in_most_bands, to_the_edge, common * (uniform & (common.square() > 4 * chance)))
+    # A few stripes side by side can carry a median, but they do not agree as a strip's lines do.
+    low, high = offsets.detach().unfold(dim, _WIDEST + 1, 1).aminmax(dim=-1)
+    least = (torch.maximum(low, -high) - (high - low) / 2).movedim(dim, -1)
+    least = pad(least, (_WIDEST, _WIDEST)).unfold(-1, _WIDEST + 1, 1).amax(-1).movedim(-1, dim)
+    is_plain = uniform & (common.square() > 4 * chance) & (least > 0.6 * common.abs() - 2 * chance.sqrt())
+    return torch.where(in_most_bands, to_the_edge, common * is_plain)
 
 
 @torch.no_grad()
