@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import torch_hsi
 from torch_hsi import denoise
+from torch_hsi.pipeline import limits
+from torch_hsi.pipeline.budget import free_bytes
 from torch_hsi.pipeline.tiles import Tiling, blend, sources
 
 from .helpers import noisy_scene, psnr, run_python
@@ -153,3 +155,66 @@ def test_progress_rises_steadily_through_the_study_and_the_tiles():
         denoise(noisy_scene(18, 30, 400)[0], band_axis=0, method=torch_hsi.AutoDenoiser(iterations=3), max_memory="1MB")
     steps = np.diff([0, *seen])
     assert seen[-1] == pytest.approx(1) and steps.min() > -1e-9 and steps.max() < 0.25
+
+
+@pytest.mark.parametrize("decoded", [True, False])
+def test_a_packed_data_array_is_saved_as_it_was_denoised(decoded, tmp_path):
+    class Darken(torch.nn.Module):
+        def forward(self, cube):
+            return cube - 0.5
+
+    values = noisy_scene(18, 12, 12)[1].numpy()
+    packing = {"dtype": "u2", "scale_factor": 1e-4, "_FillValue": 65535, "zlib": True}
+    array = xarray.DataArray(values, dims=("band", "y", "x"), attrs={"units": "1"})
+    array.to_dataset(name="r").to_netcdf(tmp_path / "a.nc", encoding={"r": packing})
+    with xarray.open_dataarray(tmp_path / "a.nc", mask_and_scale=decoded) as packed:
+        result = denoise(packed, band_axis="band", method=Darken())
+        assert packed.encoding["dtype"] == "u2"
+    result.to_netcdf(tmp_path / "b.nc")
+    with xarray.open_dataarray(tmp_path / "b.nc") as saved:
+        assert saved.min() < 0 and saved.encoding["zlib"] and saved.attrs["units"] == "1"
+        np.testing.assert_allclose(saved, result * (1 if decoded else 1e-4), rtol=1e-6)
+
+
+def test_a_masked_dask_array_keeps_its_mask():
+    values = noisy_scene(18, 12, 12)[0].numpy()
+    masked = np.ma.masked_greater(values, 0.9)
+    lazy = denoise(dask.array.from_array(masked, 7), band_axis=0, method=QUICK)
+    assert np.ma.isMA(lazy._meta)
+    np.testing.assert_array_equal(lazy.compute().mask, masked.mask)
+    np.testing.assert_allclose(lazy.compute().data, denoise(masked, band_axis=0, method=QUICK).data, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, dask.array.from_array])
+@pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
+def test_a_users_module_is_left_as_it_was(kind):
+    layers = torch.nn.utils.weight_norm(torch.nn.Conv2d(18, 18, 1)), torch.nn.BatchNorm2d(18), torch.nn.Dropout()
+    module, cube = torch.nn.Sequential(*layers), noisy_scene(18, 12, 12)[0].numpy()
+    module[0].eval()
+    before = {name: value.clone() for name, value in module.state_dict().items()}
+    first, second = (np.asarray(denoise(kind(cube), band_axis=0, method=module)) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    assert [part.training for part in module.modules()] == [True, False, True, True]
+    torch.testing.assert_close(dict(module.state_dict()), before)
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "limit", "used"),
+    [
+        ("0::", "", "memory.max", "memory.current"),
+        ("4:cpu,memory:", "cpu,memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+    ],
+)
+def test_a_nested_memory_limit_counts_less_what_is_in_use(membership, folder, limit, used, tmp_path):
+    (tmp_path / "cgroup").write_text(f"1:cpu:/elsewhere\n{membership}/slurm/job/step\n")
+    for group, most, taken in (("slurm", 9000, 4000), ("slurm/job", 4000, 3500), ("slurm/job/step", "max", 100)):
+        (place := tmp_path / folder / group).mkdir(parents=True)
+        (place / limit).write_text(f"{most}\n")
+        (place / used).write_text(f"{taken}\n")
+        (place / "memory.stat").write_text("anon 7\ninactive_file 50\n")
+    assert min(limits.left_in_groups(tmp_path / "cgroup", tmp_path)) == 550
+
+
+def test_a_slurm_jobs_memory_limits_the_default(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
+    assert free_bytes(torch.device("cpu")) < 2000 * 2**20 - 10**8

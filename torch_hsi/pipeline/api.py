@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from ..solvers.denoiser import Denoiser
 from ..solvers.guard import guarded
 from ..solvers.registry import build_method
+from .borrowing import borrowed, private_copy
 from .budget import WORKER_MEMORY, checked_device, tile_pixels
 from .cluster import denoise_lazily
 from .job import TileJob, scene_units, stream
+from .labelled import denoise_labelled
 from .tiles import Tiling
 from .units import result_dtype
 
@@ -35,8 +37,10 @@ def denoise(
     Args:
         cube: A 3-D NumPy array, tensor, Dask array (the result stays lazy) or xarray ``DataArray``.
         band_axis: The axis of the bands, or for a ``DataArray`` the name of that dimension.
-        method: A method's name, such as ``"auto"`` or ``"sdtvla"``, or a module.
-        nodata: The value that marks missing data. For a ``DataArray`` it defaults to ``_FillValue``.
+        method: A method's name, such as ``"auto"`` or ``"sdtvla"``, or a module. That runs in evaluation mode, and
+            is left as it was.
+        nodata: The value that marks missing data. For a ``DataArray`` it defaults to ``_FillValue`` or
+            ``missing_value``.
         device: Where to compute. By default, where the cube is.
         max_memory: Working memory, in bytes or like ``"2GB"``. A cube that needs more is done in tiles.
             The default is half of what the device has free, or 2GB a tile for a Dask array.
@@ -55,21 +59,22 @@ def denoise(
     options: dict[str, Any] = {"method": module, "max_memory": max_memory, "guard": guard}
     if hasattr(cube, "dims") and hasattr(cube, "coords"):
         axis = cube.get_axis_num(band_axis) if isinstance(band_axis, str) else band_axis
-        nodata = cube.attrs.get("_FillValue") if nodata is None else nodata
-        return cube.copy(deep=False, data=denoise(cube.data, band_axis=axis, nodata=nodata, device=device, **options))
+        options |= {"band_axis": axis, "device": device}
+        return denoise_labelled(cube, nodata, lambda data, missing: denoise(data, nodata=missing, **options))
     if isinstance(cube, Tensor):
         values = cube.detach().cpu()
         array = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
         result = denoise(array, band_axis=band_axis, nodata=nodata, device=device or cube.device, **options)
         return torch.from_numpy(result).to(cube.device, cube.dtype if cube.is_floating_point() else None)
 
-    module = guarded(module) if guard else module
+    wrapped = guarded if guard else lambda module: module
     is_lazy = hasattr(cube, "__dask_graph__")
     cube = cube if is_lazy else np.asanyarray(cube)
     axis = _checked_band_axis(cube, band_axis)
     raw = np.moveaxis(cube, axis, 0)
     if is_lazy:  # the workers may have a device that this machine lacks
         place = torch.device(device or "cpu")
+        module = wrapped(private_copy(module))
         tiling = tiling_for(raw.shape, module, max_memory or WORKER_MEMORY, place)
         return np.moveaxis(denoise_lazily(raw, module, tiling, place, nodata), 0, axis)
 
@@ -77,11 +82,12 @@ def denoise(
         return raw[:, rows, columns]
 
     place = checked_device(device or "cpu")
-    tiling = tiling_for(raw.shape, module, max_memory, place)
+    tiling = tiling_for(raw.shape, wrapped(module), max_memory, place)
     units = scene_units(read, raw.shape, nodata)
     result = np.empty(cube.shape, result_dtype(cube.dtype))
-    for cell, top, left in stream(read, TileJob(module, units, tiling, place)):
-        np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell
+    with borrowed(module, place) as module:
+        for cell, top, left in stream(read, TileJob(wrapped(module), units, tiling, place)):
+            np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell
     return np.ma.array(result, mask=cube.mask.copy(), fill_value=cube.fill_value) if np.ma.isMA(cube) else result
 
 

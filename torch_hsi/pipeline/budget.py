@@ -2,10 +2,10 @@
 
 import re
 import warnings
-from pathlib import Path
 
 import torch
 
+from .limits import left_in_groups, left_in_job
 from .tiles import SMALLEST_TILE
 
 # Python, torch and the libraries take this much before any work, and a solver's fixed-size buffers the rest.
@@ -43,12 +43,7 @@ def free_bytes(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0]
     import psutil
 
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit, which psutil does not see
-        path = Path("/sys/fs/cgroup", name)
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit))
-    return free
+    return min([psutil.virtual_memory().available, *left_in_groups(), *left_in_job(psutil.Process().memory_info().rss)])
 
 
 def tile_pixels(bands: int, cubes_in_memory: float, max_memory: int | str | None, device: torch.device) -> int:

@@ -19,7 +19,8 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 
 def _finished_cell(units: Units, raw: np.ndarray, *parts: np.ndarray) -> np.ndarray:
-    return units.changed(raw, blend(*parts))
+    result = units.changed(raw, blend(*parts))
+    return np.ma.array(result, mask=np.ma.getmaskarray(raw), fill_value=raw.fill_value) if np.ma.isMA(raw) else result
 
 
 def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.device, nodata: float | None) -> Any:
@@ -45,7 +46,7 @@ def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.d
     for at in tiling.indices:
         cell = delayed(_finished_cell)(units, cells[at], *(pieces[tile][key] for tile, key in sources(at)))
         shape = (len(cube), chunks[1][at[0]], chunks[2][at[1]])
-        blocks[at[0]].append(dask.array.from_delayed(cell, shape, result_dtype(cube.dtype)))
+        blocks[at[0]].append(dask.array.from_delayed(cell, shape, meta=cube._meta.astype(result_dtype(cube.dtype))))
     return dask.array.block(blocks)
 
 
