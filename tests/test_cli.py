@@ -140,12 +140,16 @@ def test_a_failure_is_one_line_and_changes_nothing(arguments, message, folder, c
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_an_interruption_keeps_the_earlier_output(how, folder):
     (folder / "out.npy").write_text("earlier")
     endless = ("--method", "sdtvla", "--set", "iterations=1000000")
-    restore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
-    with start("denoise", "clean.mat", "out.npy", "--overwrite", *endless, preexec_fn=restore_ctrl_c) as process:
+
+    def heed():  # a background job ignores these
+        for number in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, signal.SIG_DFL)
+
+    with start("denoise", "clean.mat", "out.npy", "--overwrite", *endless, preexec_fn=heed) as process:
         assert "40 bands" in process.stdout.readline()
         process.send_signal(how)
         assert process.wait(60) != 0

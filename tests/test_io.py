@@ -15,9 +15,10 @@ from rasterio.crs import CRS
 from torch_hsi import io, synthetic_scene
 from torch_hsi.io import matlab
 
+from .files import DATA, convert
+
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
-DATA = np.arange(5 * 6 * 7, dtype="i2").reshape(5, 6, 7)
 METADATA = io.Metadata(
     wavelengths=[400.5, 500.0, 600.0, 700.0, 800.25],
     wavelength_units="Nanometers",
@@ -32,13 +33,7 @@ METADATA = io.Metadata(
     description="A scene",
     fields={"sensor": "FENIX , Lumo"},
 )
-SUFFIXES = [".hdr", ".bil", ".bip", ".tif", ".mat", ".h5", ".nc", ".npy"]
-
-
-def convert(source, target, **options):
-    with io.open_cube(source) as cube, io.create(target, cube.shape, cube.metadata, like=cube, **options) as write:
-        write(cube.read() + 0.5, 0, 0)
-    return target
+SUFFIXES = [".hdr", ".bil", ".bip", ".tif", ".mat", ".h5", ".nc", ".npy", ".npz"]
 
 
 def assert_metadata_is_whole(metadata):
@@ -49,6 +44,7 @@ def assert_metadata_is_whole(metadata):
 
 @pytest.mark.parametrize("first", SUFFIXES)
 @pytest.mark.parametrize("second", SUFFIXES)
+@pytest.mark.filterwarnings("ignore:.*npy cannot hold")
 def test_values_and_metadata_cross_every_pair_of_formats(first, second, tmp_path):
     io.write(tmp_path / f"a{first}", DATA, METADATA)
     data, metadata = io.read(convert(tmp_path / f"a{first}", tmp_path / f"b{second}"))
@@ -195,7 +191,7 @@ def test_a_failed_write_leaves_the_earlier_file_alone(suffix, tmp_path):
     np.testing.assert_array_equal(io.read(path).data, 2 * DATA)
 
 
-@pytest.mark.parametrize("suffix", [".img", ".tif", ".mat", ".h5", ".npy"])
+@pytest.mark.parametrize("suffix", [".img", ".tif", ".mat", ".h5", ".npy", ".npz"])
 @pytest.mark.parametrize("kept", [0, 0.6])
 def test_a_file_cut_short_is_an_error_that_names_it(suffix, kept, tmp_path):
     io.write(path := tmp_path / f"scene{suffix}", np.tile(DATA, (1, 8, 8)))

@@ -86,7 +86,8 @@ def cube_paths(folder: Path) -> list[Path]:
         raise FileNotFoundError(f"the folder {folder} does not exist; check data.folder")
     files = (path for path in sorted(folder.rglob("*")) if path.is_file())
     shown = [path for path in files if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
-    kinds = {path: SUFFIXES.get(path.suffix.lower()) for path in shown if path.suffix.lower() != ".hdr"}
+    # Archives of labels or splits are too common among training data to be taken for cubes.
+    kinds = {path: SUFFIXES.get(path.suffix.lower()) for path in shown if path.suffix.lower() not in (".hdr", ".npz")}
     paths = [path for path, kind in kinds.items() if kind and (kind != "envi" or find_header(path))]
     if not paths:
         raise ValueError(f"{folder} holds no cubes (ENVI, GeoTIFF, .mat, HDF5, NetCDF-4 or .npy)")

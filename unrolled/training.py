@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmetrics import MetricCollection
 
 from torch_hsi import estimate_noise, io, metrics
+from torch_hsi.io.formats import output_name
 from torch_hsi.metrics.functional import SSIM_WINDOW
 from torch_hsi.pipeline.api import tiling_for
 from torch_hsi.pipeline.job import TileJob, stream
@@ -129,7 +130,8 @@ class UnrolledTraining(LightningModule):
             path = self.predictions / f"{scene.name}.npy"
             io.write(path, self.model(scene.cube.to(self.device)).cpu().numpy(), overwrite=True)
             return path
-        path, file = self.predictions / scene.path.name, scene.file()
+        file = scene.file()
+        path = self.predictions / output_name(file)
         if path.exists():
             raise FileExistsError(f"{path} already exists; remove it, or set model.predictions to another folder")
         job = TileJob(self.model, scene.units, tiling_for(file.shape, self.model, None, self.device), self.device)

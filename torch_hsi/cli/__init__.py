@@ -1,7 +1,6 @@
 """The ``torch-hsi`` command."""
 
 import argparse
-import errno
 import os
 import signal
 import sys
@@ -13,6 +12,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import check, demo, denoise, evaluate, export, info, simulate
+from .messages import explained, say
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,25 +33,31 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"torch-hsi: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
-
-
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """Lets a plain ``kill`` clean up as Ctrl-C does."""
+    """Lets a plain ``kill`` or a closed terminal clean up as Ctrl-C does."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    # Under nohup a hang-up is ignored, and stays so.
+    heeded = [number for number in numbers if signal.getsignal(number) is not signal.SIG_IGN]
+
+    def interrupt(*_: object) -> NoReturn:
+        for number in heeded:  # a second signal would cut the cleaning short
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    earlier = {number: signal.signal(number, interrupt) for number in heeded}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    _say("warning", message)
+    say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return arguments.run(arguments) or 0
     except KeyboardInterrupt:
-        _say("error", "interrupted; no partial output was kept")
+        say("error", "interrupted; no partial output was kept")
         return 130
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -69,15 +75,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("TORCH_HSI_TRACEBACK"):
             raise
-        _say("error", _explained(error))
+        say("error", explained(error))
         return 1
-
-
-def _explained(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
-        return f"cannot write the output ({error.strerror}); free some space or choose another disk"
-    if isinstance(error, ValueError | TypeError | OSError | ImportError):
-        return str(error)
-    if isinstance(error, MemoryError) or "memory" in str(error).lower():
-        return f"out of memory ({error}); pass a lower --max-memory"
-    return f"{type(error).__name__}: {error}; set TORCH_HSI_TRACEBACK=1 to see where"

@@ -12,7 +12,7 @@ import numpy as np
 from .. import progress
 from ..io import CubeFile
 from ..io.cube_file import describe_shape
-from ..io.formats import has_variables
+from ..io.readers import has_variables
 from ..pipeline.job import scene_units
 from ..pipeline.tiles import SMALLEST_TILE, Tiling
 from ..pipeline.units import result_dtype, valid_values

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,20 +18,23 @@ from ..pipeline.budget import checked_device
 from ..pipeline.tiles import Window
 from ..pipeline.units import valid_values
 
+INPUT_HELP = "ENVI, TIFF, HDF5, NetCDF, .mat, .npy, .npz, anything else that GDAL opens, or a folder of bands"
+
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--key", help="the variable to read, where a .mat or HDF5 file has several cubes")
+    parser.add_argument("--key", help="the variable to read, where a .mat, .npz or HDF5 file has several cubes")
     parser.add_argument(
-        "--band-axis", type=int, metavar="A", help="the bands' axis in .npy, .mat or HDF5 (default: last)"
+        "--band-axis",
+        type=int,
+        metavar="A",
+        help="the bands' axis in a plain array (default: as the file says, or last)",
     )
     parser.add_argument(
         "--nodata", type=float, metavar="V", help="the value of missing data (default: as the file says)"
     )
 
 
-def add_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="IN", type=Path, help="ENVI, GeoTIFF, .mat, HDF5, NetCDF-4 or .npy")
-    parser.add_argument("output", metavar="OUT", type=Path, help="its suffix sets the format")
+def add_file_options(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace existing output files")
 
@@ -47,6 +51,9 @@ def open_input(path: Path, arguments: argparse.Namespace, key: str | None = None
     cube = open_cube(path, key=key, band_axis=arguments.band_axis)
     if arguments.nodata is not None:
         cube.metadata.nodata = arguments.nodata
+    if cube.shape[0] == 1:
+        advice = "if each band has a file of its own, name their folder"
+        warnings.warn(f"{path} has a single band, but the methods rely on many; {advice}", stacklevel=1)
     return cube
 
 

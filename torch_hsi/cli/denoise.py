@@ -1,7 +1,8 @@
-"""Denoise a cube on disk."""
+"""Denoise a cube on disk, or several into a folder."""
 
 import argparse
 import ast
+import math
 import time
 import warnings
 from contextlib import ExitStack
@@ -12,27 +13,42 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import __version__
-from ..io import create
+from .. import __version__, progress
+from ..io import CubeFile, create
 from ..io.atomic import atomic_files, check_free
 from ..io.formats import file_names
 from ..pipeline.api import tiling_for
-from ..pipeline.budget import WORKER_MEMORY
+from ..pipeline.budget import WORKER_MEMORY, parse_bytes
 from ..pipeline.cluster import connect, run_on_cluster
-from ..pipeline.job import TileJob, run_here, scene_units, stream
+from ..pipeline.job import Runner, TileJob, run_here, scene_units, stream
 from ..pipeline.verdict import judge
 from ..solvers.denoiser import Denoiser
 from ..solvers.guard import guarded
 from ..solvers.registry import METHODS, build_method
+from .batch import Batch, is_batch
 from .check import faults_in_words
-from .common import add_device_option, add_files, chosen_device, describe_window, open_input, progress_bar, summary
+from .common import (
+    INPUT_HELP,
+    add_device_option,
+    add_file_options,
+    chosen_device,
+    describe_window,
+    open_input,
+    progress_bar,
+    summary,
+)
+from .messages import show
 from .sample import Sample
 
 _CHECKED_VALUES, _REPORTED_VALUES = 2**21, 2**23
+_CHECK_COST = 0.4  # of denoising as many values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_files(parser)
+    parser.add_argument("inputs", metavar="IN", type=Path, nargs="+", help=INPUT_HELP)
+    parser.add_argument("output", metavar="OUT", help="a file, whose suffix sets the format, or a folder")
+    add_file_options(parser)
+    parser.add_argument("--suffix", help="the format of the outputs in a folder, such as .tif (default: each input's)")
     parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default: auto)")
     parser.add_argument(
         "--set", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="a setting of the method"
@@ -47,7 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the tiles on this Dask cluster")
     parser.add_argument(
-        "--report", metavar="FILE.html", type=Path, help="also write a page of before-and-after pictures"
+        "--report",
+        metavar="FILE.html",
+        type=Path,
+        help="also write a page of pictures; with an output folder, a folder of them",
     )
     parser.add_argument(
         "--keep-dtype", action="store_true", help="write the input's type, rounded and clipped, not float32"
@@ -79,57 +98,72 @@ def _module(arguments: argparse.Namespace) -> Denoiser:
     return model
 
 
-def run(arguments: argparse.Namespace) -> None:
-    began = time.perf_counter()
+def run(arguments: argparse.Namespace) -> int:
     module = _module(arguments)
-    if arguments.scheduler:
-        device, memory = torch.device(arguments.device or "cpu"), arguments.max_memory or WORKER_MEMORY
-    else:
-        device, memory = chosen_device(arguments.device), arguments.max_memory
+    if arguments.suffix and not is_batch(arguments):
+        raise ValueError("--suffix goes with an output folder; a single output's own suffix sets its format")
+    device = torch.device(arguments.device or "cpu") if arguments.scheduler else chosen_device(arguments.device)
+    if arguments.max_memory is not None:
+        parse_bytes(arguments.max_memory)
     with ExitStack() as stack:
-        cube = stack.enter_context(open_input(arguments.input, arguments, arguments.key))
-        if arguments.report:
-            if arguments.report.resolve() in [path.resolve() for path in file_names(arguments.output)]:
+        runner: Runner = run_here
+        if arguments.scheduler:
+            runner = partial(run_on_cluster, stack.enter_context(connect(arguments.scheduler)))
+        denoise_file = partial(_denoise_file, arguments, module, device, runner)
+        stack.enter_context(progress_bar("denoising"))
+        if is_batch(arguments):
+            return Batch(arguments).run(denoise_file)
+        with open_input(arguments.inputs[0], arguments, arguments.key) as cube:
+            denoise_file(cube, Path(arguments.output), arguments.report)
+    return 0
+
+
+def _denoise_file(
+    arguments: argparse.Namespace,
+    module: Denoiser,
+    device: torch.device,
+    runner: Runner,
+    cube: CubeFile,
+    output: Path,
+    report: Path | None,
+) -> None:
+    began = time.perf_counter()
+    with ExitStack() as stack:
+        if report:
+            if report.resolve() in [path.resolve() for path in file_names(output)]:
                 raise ValueError("--report names the output cube; give the page its own name, such as report.html")
-            check_free([arguments.report], arguments.overwrite, cube.paths)
-            (page,) = stack.enter_context(atomic_files([arguments.report], arguments.overwrite))
+            check_free([report], arguments.overwrite, cube.paths)
+            (page,) = stack.enter_context(atomic_files([report], arguments.overwrite))
         dtype = cube.dtype if arguments.keep_dtype else np.float32
         options = {"band_axis": arguments.band_axis, "like": cube, "overwrite": arguments.overwrite}
-        write = stack.enter_context(create(arguments.output, cube.shape, cube.metadata, dtype=dtype, **options))
+        write = stack.enter_context(create(output, cube.shape, cube.metadata, dtype=dtype, **options))
         method = module if arguments.no_guard else guarded(module)
+        memory = arguments.max_memory or (WORKER_MEMORY if arguments.scheduler else None)
         tiling = tiling_for(cube.shape, method, memory, device)
-        runner = (
-            partial(run_on_cluster, stack.enter_context(connect(arguments.scheduler)))
-            if arguments.scheduler
-            else run_here
-        )
-        print(f"{arguments.input}: {summary(cube)}", flush=True)
+        show(f"{cube.paths[0]}: {summary(cube)}")
 
-        sample = Sample(cube, _REPORTED_VALUES if arguments.report else _CHECKED_VALUES)
-        with progress_bar("denoising"):
+        sample = Sample(cube, _REPORTED_VALUES if report else _CHECKED_VALUES)
+        check_time = _CHECK_COST * sample.before.size / (_CHECK_COST * sample.before.size + math.prod(cube.shape))
+        with progress.between(0, 1 - check_time):
             units = scene_units(cube.read, cube.shape, cube.metadata.nodata, cube.metadata.good_bands)
             for cell, top, left in stream(cube.read, TileJob(method, units, tiling, device), runner):
                 write(cell, top, left)
                 sample.note(cell, top, left)
-        with progress_bar("checking"):  # a cluster's device may be none of this machine's
+        with progress.between(1 - check_time, 1):  # a cluster's device may be none of this machine's
             verdict = judge(
                 [(sample.before, sample.after)], units, torch.device("cpu") if arguments.scheduler else device
             )
         tiles = len(tiling.indices)
-        if arguments.report:
+        if report:
             from .report import report_page
 
-            settings = {
-                "Output": arguments.output,
-                "Method": repr(module),
-                "Guard": "off" if method is module else "on",
-            }
+            settings = {"Output": output, "Method": repr(module), "Guard": "off" if method is module else "on"}
             settings |= {"Device": device, "Tiles": tiles, "Version": __version__}
             page.write_text(report_page(cube, sample, verdict, units, settings), encoding="utf-8")
     skipped = cube.shape[0] - len(units.bands)
     notes = [type(module).__name__, f"{time.perf_counter() - began:.1f} s"]
     notes += [f"{tiles} tiles"] * (tiles > 1) + [f"{skipped} bad or constant bands left as they were"] * (skipped > 0)
-    print(f"wrote {' and '.join(map(str, file_names(arguments.output)))} ({', '.join(notes)})")
+    show(f"wrote {' and '.join(map(str, file_names(output)))} ({', '.join(notes)})")
     if verdict.failed.any():
         warnings.warn(
             f"the result may be worse than the input: in {describe_window(sample.window)}, {faults_in_words(verdict)}. "

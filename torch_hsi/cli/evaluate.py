@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..io.cube_file import describe_shape
-from ..io.formats import has_variables
+from ..io.readers import has_variables
 from ..pipeline.units import valid_values
 from .common import add_input_options, open_input, unit_range
 

@@ -1,6 +1,7 @@
 """Add one of the papers' noise cases to a clean cube, in the cube's own units."""
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,11 +10,13 @@ from ..checks import check_choice
 from ..io import create
 from ..noise import CASES, add_noise
 from ..pipeline.units import valid_values
-from .common import add_files, open_input, summary, unit_range
+from .common import INPUT_HELP, add_file_options, open_input, summary, unit_range
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_files(parser)
+    parser.add_argument("input", metavar="IN", type=Path, help=INPUT_HELP)
+    parser.add_argument("output", metavar="OUT", type=Path, help="its suffix sets the format")
+    add_file_options(parser)
     parser.add_argument("--case", default="mixed", help=f"{', '.join(CASES)} (default: mixed)")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same noise (default: 0)")
 

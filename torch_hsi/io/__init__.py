@@ -1,4 +1,4 @@
-"""Cubes on disk: ENVI, GeoTIFF, MATLAB, HDF5, NetCDF-4 and .npy. Arrays here are ``(bands, height, width)``."""
+"""Cubes on disk, in the formats that docs/formats.md lists. Arrays here are ``(bands, height, width)``."""
 
 from .cube_file import CubeFile
 from .formats import Cube, create, open_cube, read, write

@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,8 +25,10 @@ def check_free(paths: Sequence[Path], overwrite: bool, inputs: Sequence[Path] = 
 
 
 @contextmanager
-def atomic_files(paths: Sequence[Path], overwrite: bool, size: int = 0) -> Iterator[list[Path]]:
-    """Yield temporary names, and move them to ``paths`` in order if the block succeeds.
+def atomic_files(
+    paths: Sequence[Path], overwrite: bool, size: int = 0, stale: Sequence[Path] = ()
+) -> Iterator[list[Path]]:
+    """Yield temporary names, and move them to ``paths`` in order if the block succeeds. ``stale`` files go then.
 
     They lie in a hidden folder beside the outputs. Only a kill that cannot be caught leaves it behind.
     """
@@ -34,21 +36,37 @@ def atomic_files(paths: Sequence[Path], overwrite: bool, size: int = 0) -> Itera
     folder = paths[0].parent
     if size > (free := shutil.disk_usage(folder).free):
         raise OSError(errno.ENOSPC, f"{size} bytes are needed and the disk has {free} free; make room", str(paths[0]))
-    with tempfile.TemporaryDirectory(prefix=".torch-hsi-", suffix=".partial", dir=folder) as scratch:
+    # Not tempfile's, whose owner-only permissions the files would inherit on Windows
+    scratch = folder / f".torch-hsi-{uuid.uuid4().hex[:8]}.partial"
+    try:
+        scratch.mkdir()
         temporary = [Path(scratch, f"{index}.partial") for index in range(len(paths))]
         yield temporary
         for path in temporary:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
         check_free(paths, overwrite)
-        _move_all(temporary, paths)
+        _move_all(temporary, paths, stale)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _move_all(temporary: Sequence[Path], paths: Sequence[Path]) -> None:
+@contextmanager
+def scratch_beside(temporary: Path) -> Iterator[Path]:
+    """A name for a file that is only needed while ``temporary`` is written."""
+    path = temporary.with_suffix(".scratch")
+    try:
+        yield path
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def _move_all(temporary: Sequence[Path], paths: Sequence[Path], stale: Sequence[Path]) -> None:
     moves = list(zip(temporary, paths, strict=True))
     if len(paths) > 1:
         # Set the earlier set aside, last file first, so that an old header never describes new data.
         moves = [(path, new.with_suffix(".earlier")) for new, path in reversed(moves) if path.exists()] + moves
+    moves = [(path, temporary[0].with_name(f"{at}.stale")) for at, path in enumerate(stale) if path.exists()] + moves
     done = []
     try:
         for source, destination in moves:

@@ -1,6 +1,7 @@
 """An open file's cube, and the description of one to be written."""
 
 import math
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -9,12 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .metadata import Metadata
+from .metadata import Metadata, Missing
 
 WriteWindow = Callable[[np.ndarray, int, int], None]
 """Takes ``(bands, rows, columns)`` values, and the row and column where they start."""
 
 _MOST_BANDS, _MOST_VALUES = 100_000, 10**13
+_VALUES_AT_ONCE = 2**23
 
 
 class CubeFile(AbstractContextManager):
@@ -34,12 +36,27 @@ class CubeFile(AbstractContextManager):
     band_axis: int = 2
     """Where the bands are in the stored array, in formats that hold plain arrays."""
     layout_is_assumed = False
+    possible_axes: tuple[int, ...] = (0, 1, 2)
+    """For the bands, if the layout is assumed."""
+    has_mask = False
+    """``read`` may return masked arrays."""
+    missing = Missing()
+    geolocation: str | None = None
+    """In words, any position that ``metadata`` cannot hold."""
+    is_compressed = False
+    _scratch: tempfile.TemporaryDirectory | None = None
 
     def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
         raise NotImplementedError
 
+    def unpacked(self, name: str) -> Path:
+        """A name for a temporary file that lasts as long as this one is open."""
+        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="torch-hsi-")
+        return Path(self._scratch.name, name)
+
     def close(self) -> None:
-        pass
+        if self._scratch:
+            self._scratch.cleanup()
 
     def __enter__(self) -> Self:
         return self
@@ -104,6 +121,13 @@ def stored_shape(shape: tuple[int, int, int], band_axis: int) -> tuple[int, ...]
 
 def window_of(block: np.ndarray, top: int, left: int) -> tuple[slice, slice]:
     return slice(top, top + block.shape[1]), slice(left, left + block.shape[2])
+
+
+def strips(shape: tuple[int, ...], multiple: int = 1) -> list[slice]:
+    """Runs of rows that are small enough to hold in memory."""
+    bands, height, width = shape
+    step = max(1, _VALUES_AT_ONCE // (bands * width * multiple)) * multiple
+    return [slice(top, min(top + step, height)) for top in range(0, height, step)]
 
 
 def describe_axes(band_axis: int) -> str:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 _LARGEST_HEADER = 2**25
@@ -25,13 +26,22 @@ def _decode(content: bytes) -> str:
         return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
-def read_header(path: Path) -> dict[str, str]:
-    """Keys as spelt, and values as written, with their braces. Of two equal keys the last counts."""
+def _lines(path: Path) -> Iterator[str] | None:
+    """Those after the first, if that says ENVI."""
     with path.open("rb") as file:
         text = _decode(file.read(_LARGEST_HEADER))
     all_lines = (line.strip(" \t\ufeff\0\x1a\xa0") for line in re.split(r"\r\n|\r|\n", text))
     lines = (line for line in all_lines if line)
-    if not next((line for line in lines if not line.startswith(";")), "").upper().startswith("ENVI"):
+    return lines if next((line for line in lines if not line.startswith(";")), "").upper().startswith("ENVI") else None
+
+
+def is_envi_header(path: Path) -> bool:
+    return _lines(path) is not None
+
+
+def read_header(path: Path) -> dict[str, str]:
+    """Keys as spelt, and values as written, with their braces. Of two equal keys the last counts."""
+    if (lines := _lines(path)) is None:
         raise ValueError(f"{path} is not an ENVI header: its first line must be ENVI")
     fields: dict[str, tuple[str, str]] = {}
     for line in lines:

@@ -1,13 +1,11 @@
-"""Choosing a format by file name, and what all formats share."""
+"""Opening and creating cubes, in whichever format."""
 
-import importlib
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,28 +14,29 @@ from numpy.typing import DTypeLike
 from . import envi
 from .atomic import atomic_files, check_free
 from .cube_file import CubeFile, Target, WriteWindow
+from .fitting import fitting
 from .layout import check_assumed_layout
 from .metadata import Metadata
+from .readers import container, open_path
+from .sidecars import stale_sidecars
 
+# The writer for each
 SUFFIXES = {
     ".npy": "npy",
+    ".npz": "npz",
     ".mat": "matlab",
     **dict.fromkeys((".tif", ".tiff", ".gtiff"), "geotiff"),
-    **dict.fromkeys((".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4"), "hdf5"),
+    **dict.fromkeys((".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4"), "netcdf"),
     **dict.fromkeys((".hdr", *envi.DATA_SUFFIXES), "envi"),
 }
-_USUAL_SUFFIXES = ".hdr or .img (ENVI), .tif, .mat, .h5, .nc or .npy"
+_USUAL_SUFFIXES = ".hdr or .img (ENVI), .tif, .mat, .h5, .nc, .npz or .npy"
 
 
 class Cube(NamedTuple):
     data: np.ndarray
-    """``(bands, height, width)``, as stored: no scale or offset is applied."""
+    """``(bands, height, width)``, as stored: no scale or offset is applied. It is a masked array if the file marks
+    missing values in other ways than by one no-data value."""
     metadata: Metadata
-
-
-def _module(name: str) -> ModuleType:
-    """Imported on demand, as GDAL and HDF5 are slow to load."""
-    return importlib.import_module(f"{__package__}.{name}")
 
 
 def _checked_axis(band_axis: int | None) -> int | None:
@@ -46,8 +45,15 @@ def _checked_axis(band_axis: int | None) -> int | None:
     return None if band_axis is None else band_axis % 3
 
 
-def has_variables(path: Path) -> bool:
-    return SUFFIXES.get(path.suffix.lower()) in ("matlab", "hdf5")
+def output_name(cube: CubeFile) -> str:
+    """The input's own name, or that of a GeoTIFF where its format is not written."""
+    path = cube.paths[0]
+    writer = SUFFIXES.get(path.suffix.lower())
+    if cube.format == "ENVI":
+        return path.name if writer == "envi" else f"{path.stem}.img"
+    if path.is_dir():
+        return f"{path.resolve().name}.tif"
+    return path.name if writer not in (None, "envi") else f"{path.stem}{'.h5' if cube.key else '.tif'}"
 
 
 def file_names(path: Path) -> list[Path]:
@@ -56,23 +62,16 @@ def file_names(path: Path) -> list[Path]:
 
 
 def open_cube(path: str | os.PathLike, *, key: str | None = None, band_axis: int | None = None) -> CubeFile:
-    """Open a file for reading by windows.
+    """Open a file, or a folder with one image for each band, for reading by windows.
 
     Args:
-        key: The variable, where a .mat or HDF5 file has several cubes.
+        key: The variable, where a .mat, .npz or HDF5 file has several cubes.
         band_axis: Where the bands are in a plain array. By default they are last, unless the file says otherwise.
     """
     path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name a file in it")
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the path")
-    name = SUFFIXES.get(path.suffix.lower()) or (envi.find_header(path) and "envi")
-    if not name:
-        raise ValueError(f"{path} has an unknown format; use {_USUAL_SUFFIXES}")
-    if key is not None and not has_variables(path):
-        raise ValueError(f"{path} has no named variables; leave out --key")
-    cube = _module(name).open_file(path, key, _checked_axis(band_axis))
+    cube = open_path(path, key, _checked_axis(band_axis))
     try:
         check_assumed_layout(cube)
     except BaseException:
@@ -105,6 +104,7 @@ def create(
     Args:
         band_axis: Where the bands go in a plain array.
         like: The input. It is never overwritten, and an output of its format keeps its layout and other variables.
+            What is masked in it is missing in the output too.
     """
     path, dtype = Path(path), np.dtype(dtype).newbyteorder("=")
     if (name := SUFFIXES.get(path.suffix.lower())) is None:
@@ -114,32 +114,26 @@ def create(
     check_free(names, overwrite, like.paths if like else ())
     metadata = metadata or Metadata()
     metadata.check(shape[0])
-    nodata = metadata.nodata
-    if nodata is not None:
-        stored = _fitted(np.array([nodata]), dtype, None).item()
-        metadata = replace(metadata, nodata=stored if dtype.kind == "f" or stored == nodata else None)
-    with atomic_files(names, overwrite, math.prod(shape) * dtype.itemsize) as paths:
+    writer, same = container(name), like if like and like.shape == tuple(shape) else None
+    carried = bool(same and writer.carries_over(same, path))
+    if same:
+        _warn_of_losses(same, path, metadata, name != "npy", carried)
+    metadata, fit = fitting(metadata, dtype, same, carried)
+    stale = stale_sidecars(names, like.paths if like else ())
+    with atomic_files(names, overwrite, math.prod(shape) * dtype.itemsize, stale) as paths:
         target = Target(paths, names, shape, dtype, metadata, _checked_axis(band_axis), like)
-        with _module(name).create(target) as write_window:
-            yield lambda block, top, left: write_window(_fitted(np.asarray(block), dtype, nodata), top, left)
-    # GDAL would prefer an earlier file's sidecar to the new file's own metadata.
-    names[0].with_name(names[0].name + ".aux.xml").unlink(missing_ok=True)
+        with writer.create(target) as write_window:
+            yield lambda block, top, left: write_window(fit(np.asarray(block), top, left), top, left)
 
 
-def _fitted(values: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndarray:
-    """``values`` as ``dtype``, such that no measurement is rounded onto the no-data value."""
-    if np.can_cast(values.dtype, dtype):
-        return values.astype(dtype, copy=False)
-    if dtype.kind == "f":
-        largest = float(np.finfo(dtype).max)
-        return np.where(np.isinf(values), values, values.astype(np.float64).clip(-largest, largest)).astype(dtype)
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    exact = np.nan_to_num(values.astype(np.float64), nan=nodata if nodata == nodata and nodata else 0)
-    rounded = exact.round().clip(low, np.nextafter(high + 1.0, 0) // 1)
-    if nodata is not None:
-        upwards = (nodata == low) | ((exact > nodata) & (nodata != high))
-        rounded = np.where((rounded == nodata) & (exact != nodata), np.where(upwards, nodata + 1, nodata - 1), rounded)
-    return rounded.astype(dtype)
+def _warn_of_losses(like: CubeFile, path: Path, metadata: Metadata, holds_metadata: bool, carried: bool) -> None:
+    lost = [like.geolocation] if like.geolocation and not carried else []
+    if not holds_metadata:
+        known = {"wavelengths": metadata.wavelengths, "position": metadata.transform or metadata.crs}
+        known |= {"scales": metadata.scales or metadata.offsets}
+        lost += [name for name, value in known.items() if value]
+    if lost:
+        warnings.warn(f"{path} cannot hold the input's {' and '.join(lost)}; another format may", stacklevel=4)
 
 
 def write(

@@ -1,151 +1,164 @@
-"""GeoTIFF, through rasterio."""
+"""Writing GeoTIFF, through rasterio."""
 
 import errno
-import math
-import warnings
+import io
+import sys
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
-from rasterio.transform import Affine
+from rasterio.enums import ColorInterp
+from rasterio.errors import RasterioIOError
 from rasterio.windows import Window
 
-from .cube_file import CubeFile, Target, Writer, check_size
-from .metadata import Metadata, metadata_from_variables
+from .atomic import scratch_beside
+from .cube_file import CubeFile, Target, Writer, strips
+from .gdal import CACHE_BYTES, DESCRIPTION, GdalFile, gdal_open, position_options
+from .metadata import Metadata
 
-# GDAL's cache would otherwise take a twentieth of the machine's memory.
-_CACHE_BYTES = 2**26
 _BAND_TAGS = {"wavelength": "wavelengths", "fwhm": "fwhm", "bbl": "good_bands"}
-_IMAGERY_TAGS = {"CENTRAL_WAVELENGTH_UM": "wavelength", "FWHM_UM": "fwhm"}
-_DESCRIPTION = "TIFFTAG_IMAGEDESCRIPTION"
+_LOSSLESS = ("DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
+_BLOCK = 128
 
 
-def gdal_open(path: Path, mode: str = "r", **options: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path.absolute(), mode, **options)
+def carries_over(like: CubeFile, path: Path) -> bool:
+    """One mask band can only stand for a mask that all bands share."""
+    return isinstance(like, GdalFile) and len(set(map(str, like.dataset.nodatavals))) == 1
 
 
-def position_of(dataset: Any) -> tuple[str | None, tuple[float, ...] | None]:
-    transform = None if dataset.transform.is_identity else dataset.transform.to_gdal()
-    return dataset.crs.to_wkt() if dataset.crs else None, transform
+class _Watch:
+    """GDAL defers its writes and only prints their failure. So it writes through Python, where none goes unseen."""
 
+    def __init__(self) -> None:
+        self.failure: BaseException | None = None
 
-def position_options(metadata: Metadata) -> dict[str, Any]:
-    return {"crs": metadata.crs, "transform": metadata.transform and Affine.from_gdal(*metadata.transform)}
+    def open(self, path: str, mode: str = "rb") -> io.FileIO:
+        watch = self
 
+        class File(io.FileIO):
+            def write(self, data: Any) -> int:
+                rest = memoryview(data).cast("B")
+                size = len(rest)
+                try:
+                    while rest and watch.failure is None:
+                        rest = rest[super().write(rest) :]
+                except BaseException as error:
+                    watch.failure = error
+                return size
 
-class GeoTiffFile(CubeFile):
-    format = "GeoTIFF"
+            def truncate(self, size: int | None = None) -> int:
+                try:
+                    return super().truncate(size)
+                except BaseException as error:
+                    watch.failure = error
+                    return size or 0
 
-    def __init__(self, path: Path) -> None:
+        return File(path, mode.replace("b", ""))
+
+    @contextmanager
+    def over(self, name: Path) -> Iterator[None]:
+        """Raise whatever went wrong inside GDAL's calls, such as a Ctrl-C that it would swallow."""
+        earlier = sys.unraisablehook
+
+        def note(unraisable: Any) -> None:
+            if isinstance(unraisable.exc_value, KeyboardInterrupt | OSError):
+                self.failure = unraisable.exc_value
+            else:
+                earlier(unraisable)
+
+        sys.unraisablehook = note
         try:
-            self.dataset = dataset = gdal_open(path, driver="GTiff")
+            yield
         except RasterioIOError as error:
-            raise ValueError(f"{path} is not a TIFF file, or is damaged ({error})") from None
-        self.paths, self.shape = [path], (dataset.count, dataset.height, dataset.width)
-        check_size(path, self.shape)
-        if dataset.count == 1 and dataset.subdatasets:
-            raise ValueError(
-                f"{path} holds {len(dataset.subdatasets)} pages, not bands; save them as one image's bands"
-            )
-        self.dtype = np.dtype(dataset.dtypes[0].replace("complex_int16", "complex64"))
-        self.layout = f"{dataset.profile.get('interleave', 'band')}-interleaved"
-        self.has_mask = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
-        self.check()
-        self.metadata = self._read_metadata()
-
-    def _read_metadata(self) -> Metadata:
-        dataset = self.dataset
-        fields = dataset.tags()
-        tags = [{key.lower(): value for key, value in dataset.tags(band).items()} for band in dataset.indexes]
-        units = fields.pop("wavelength_units", None) or tags[0].get("wavelength_units")
-        if "wavelength" not in tags[0] and "CENTRAL_WAVELENGTH_UM" in dataset.tags(1, ns="IMAGERY"):
-            units = "Micrometers"
-            for band, own in zip(dataset.indexes, tags, strict=True):
-                own.update({_IMAGERY_TAGS.get(key, key): value for key, value in dataset.tags(band, "IMAGERY").items()})
-        lists = {key: [own[key] for own in tags] for key in _BAND_TAGS if all(key in own for own in tags)}
-        metadata = metadata_from_variables(lists, dataset.count)
-        metadata.wavelength_units, metadata.nodata = units, dataset.nodata
-        metadata.crs, metadata.transform = position_of(dataset)
-        metadata.description, metadata.fields = fields.pop(_DESCRIPTION, None), fields
-        if any(dataset.descriptions):
-            metadata.band_names = [name or "" for name in dataset.descriptions]
-        if set(dataset.scales) != {1} or set(dataset.offsets) != {0}:
-            metadata.scales, metadata.offsets = list(dataset.scales), list(dataset.offsets)
-        return metadata
-
-    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
-        """A masked array if the file has a mask band."""
-        down, across = range(self.shape[1])[rows], range(self.shape[2])[columns]
-        window = Window(across.start, down.start, len(across), len(down))
-        try:
-            with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-                return self.dataset.read(window=window, masked=self.has_mask)
-        except RasterioIOError as error:
-            raise ValueError(f"{self.paths[0]} is damaged or cut short ({error.__cause__ or error})") from None
-
-    def close(self) -> None:
-        self.dataset.close()
-
-
-def open_file(path: Path, key: str | None, band_axis: int | None) -> CubeFile:
-    return GeoTiffFile(path)
+            self.failure = self.failure or OSError(errno.EIO, str(error.__cause__ or error), str(name))
+        finally:
+            sys.unraisablehook = earlier
+        if self.failure:
+            raise self.failure
 
 
 @contextmanager
 def create(target: Target) -> Writer:
+    like = target.like
+    if not (like and like.is_compressed):
+        with _new_file(target, target.paths[0], {}) as (write, _):
+            yield write
+        return
+    codec = like.compression if isinstance(like, GdalFile) and like.compression in _LOSSLESS else "DEFLATE"
+    options: dict[str, Any] = {"compress": codec}
+    if isinstance(like, GdalFile) and like.has_predictor:
+        options["predictor"] = 3 if target.dtype.kind == "f" else 2
+    # A compressed block that is written twice takes its room twice, so the blocks are packed once they are whole.
+    with scratch_beside(target.paths[0]) as scratch:
+        with _new_file(target, scratch, {}) as (write, _):
+            yield write
+        with gdal_open(scratch) as plain, _new_file(target, target.paths[0], options) as (_, packed):
+            for band in range(1, target.shape[0] + 1):
+                for rows in strips((1, *target.shape[1:]), packed.block_shapes[0][0]):
+                    window = Window.from_slices(rows, slice(0, target.shape[2]))
+                    packed.write(plain.read(band, window=window), band, window=window)
+
+
+@contextmanager
+def _new_file(target: Target, path: Path, options: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """Yield a writer of windows, and the dataset."""
     bands, height, width = target.shape
+    like = target.like if isinstance(target.like, GdalFile) and target.like.shape == target.shape else None
     dtype = np.dtype("float32") if target.dtype == np.float16 else target.dtype
-    options = {"driver": "GTiff", "count": bands, "height": height, "width": width, "dtype": dtype.name}
-    options |= {
-        "interleave": "band",
-        "photometric": "minisblack",
-        "BIGTIFF": "IF_SAFER",
-        "nodata": target.metadata.nodata,
-    }
-    if min(height, width) >= 256:
-        options |= {"tiled": True, "blockxsize": 128, "blockysize": 128}
+    options = options | {"driver": "GTiff", "height": height, "width": width, "dtype": dtype.name}
+    options |= {"interleave": "band", "photometric": "minisblack", "BIGTIFF": "IF_SAFER"}
+    options |= {"count": bands + bool(like and like.alpha), "nodata": target.metadata.nodata}
+    if min(height, width) >= 2 * _BLOCK:
+        options |= {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK}
+    watch = _Watch()
     with (
-        rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False),
-        gdal_open(target.paths[0], "w", **options, **position_options(target.metadata)) as dataset,
+        watch.over(target.names[0]),
+        rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False),
+        gdal_open(path, "w", opener=watch.open, **options, **position_options(target.metadata)) as dataset,
     ):
-        if isinstance(target.like, GeoTiffFile) and target.like.shape == target.shape:
-            _copy_extras(target.like, dataset)
+        if like:
+            _copy_extras(like, dataset)
         _write_metadata(dataset, target.metadata)
+        if like and like.has_mask and carries_over(like, path):
+            _copy_mask(like, dataset)
 
         def write(block: np.ndarray, top: int, left: int) -> None:
-            try:
-                dataset.write(block.astype(dtype, copy=False), window=Window(left, top, block.shape[2], block.shape[1]))
-            except RasterioIOError as error:
-                raise OSError(errno.ENOSPC, str(error.__cause__ or error), str(target.names[0])) from None
+            window = Window(left, top, block.shape[2], block.shape[1])
+            dataset.write(block.astype(dtype, copy=False), range(1, bands + 1), window=window)
+            if watch.failure:
+                raise watch.failure
 
-        yield write
-    # GDAL only logs a failure to write what it held back until closing.
-    if target.paths[0].stat().st_size < math.prod(target.shape) * dtype.itemsize:
-        raise OSError(errno.ENOSPC, "the disk is full", str(target.names[0]))
-    with gdal_open(target.paths[0], driver="GTiff") as written:
-        written.read(window=Window(width - 1, height - 1, 1, 1))
+        yield write, dataset
 
 
-def _copy_extras(source: GeoTiffFile, dataset: Any) -> None:
-    """What only another GeoTIFF can hold."""
+def _copy_extras(source: GdalFile, dataset: Any) -> None:
+    """What only a GeoTIFF can hold."""
     original = source.dataset
+    if source.alpha:
+        dataset.colorinterp = [*dataset.colorinterp[:-1], ColorInterp.alpha]
     if original.gcps[0]:
         dataset.gcps = original.gcps
     if original.rpcs:
         dataset.rpcs = original.rpcs
-    dataset.units = [unit or "" for unit in original.units]
-    for band in original.indexes:
-        _add_tags(dataset, band, {k: v for k, v in original.tags(band).items() if not k.startswith("STATISTICS_")})
-        dataset.update_tags(band, ns="IMAGERY", **original.tags(band, ns="IMAGERY"))
-    if source.has_mask:
-        for _, window in original.block_windows(1):
-            dataset.write_mask(original.read_masks(1, window=window), window=window)
+    for band, own in enumerate(source.bands, 1):
+        dataset.set_band_unit(band, original.units[own - 1] or "")
+        _add_tags(dataset, band, {k: v for k, v in original.tags(own).items() if not k.startswith("STATISTICS_")})
+        dataset.update_tags(band, ns="IMAGERY", **original.tags(own, ns="IMAGERY"))
+
+
+def _copy_mask(source: GdalFile, dataset: Any) -> None:
+    """Alpha also becomes a mask band, as GDAL heeds alpha only beside one or three bands of integers."""
+    for rows in strips((1, *source.shape[1:]), _BLOCK):
+        window = Window.from_slices(rows, slice(0, source.shape[2]))
+        shown = source.dataset.read_masks(source.bands[0], window=window) > 0 if source.has_mask_band else True
+        if source.alpha:
+            alpha = source.dataset.read(source.alpha, window=window)
+            dataset.write(alpha.astype(dataset.dtypes[0]), dataset.count, window=window)
+            shown &= alpha != 0
+        dataset.write_mask(shown, window=window)
 
 
 def _add_tags(dataset: Any, band: int, tags: dict[str, str]) -> None:
@@ -159,14 +172,14 @@ def _add_tags(dataset: Any, band: int, tags: dict[str, str]) -> None:
 def _write_metadata(dataset: Any, metadata: Metadata) -> None:
     units = {"wavelength_units": metadata.wavelength_units} if metadata.wavelength_units else {}
     _add_tags(
-        dataset, 0, metadata.fields | units | ({_DESCRIPTION: metadata.description} if metadata.description else {})
+        dataset, 0, metadata.fields | units | ({DESCRIPTION: metadata.description} if metadata.description else {})
     )
     for tag, name in _BAND_TAGS.items():
         for band, value in enumerate(getattr(metadata, name) or (), 1):
             dataset.update_tags(band, **{tag: int(value) if tag == "bbl" else value}, **units)
-    if metadata.band_names:
-        dataset.descriptions = metadata.band_names
+    for band, name in enumerate(metadata.band_names or (), 1):
+        dataset.set_band_description(band, name)
     if metadata.scales:
-        dataset.scales = metadata.scales
+        dataset.scales = [*metadata.scales, 1][: dataset.count]
     if metadata.offsets:
-        dataset.offsets = metadata.offsets
+        dataset.offsets = [*metadata.offsets, 0][: dataset.count]

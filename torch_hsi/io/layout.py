@@ -35,14 +35,17 @@ def check_assumed_layout(cube: CubeFile) -> None:
         return
     side = max(_SMALLEST_SIDE, min(_SIDE, int((_MOST_VALUES / bands) ** 0.5)))
     top, left = max(height - side, 0) // 2, max(width - side, 0) // 2
-    sample = cube.read(slice(top, top + side), slice(left, left + side)).astype(np.float64)
+    window = cube.read(slice(top, top + side), slice(left, left + side))
+    # If the bands are really a wide image's columns, averaging them all in a few parts would blur its texture away.
+    first = max(bands - _SIDE, 0) // 2
+    sample = np.ma.filled(window[first : first + _SIDE].astype(np.float64), np.nan)
     usable = np.isfinite(sample) & (sample != cube.metadata.nodata)
     if min(sample.shape) < _SMALLEST_SIDE or not usable.any():
         return
     low, middle, high = np.percentile(sample[usable][::7], [1, 50, 99])
     stored = np.moveaxis(np.where(usable, sample, middle).clip(low, high), 0, cube.band_axis)
     likeness = [_likeness(np.moveaxis(stored, axis, 0)) for axis in range(3)]
-    best = int(np.argmax(likeness))
+    best = max(cube.possible_axes, key=likeness.__getitem__)
     if likeness[best] > max(0.6, likeness[cube.band_axis] + 0.4) and _looks_like_a_scene(stored.mean(best)):
         raise ValueError(
             f"{cube.paths[0]} was taken as {cube.layout}, but its bands seem to lie along axis {best}; "

@@ -1,4 +1,4 @@
-"""Windows of uncompressed arrays on disk, shared by ENVI and .npy."""
+"""Windows of uncompressed arrays on disk, shared by ENVI, .npy and stacks of images."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from .cube_file import WriteWindow, stored_shape, window_index
+from .cube_file import CubeFile, WriteWindow, stored_shape, window_index
 
 _MAPPED_BYTES = 2**25
 
@@ -68,3 +68,10 @@ class RawArray:
                         file.write(run.data)
 
             yield write
+
+
+class RawFile(CubeFile):
+    array: RawArray
+
+    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
+        return self.array.read(rows, columns)

@@ -1,0 +1,103 @@
+"""Several inputs and one output folder."""
+
+import argparse
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import progress
+from ..io import CubeFile, open_cube
+from ..io.formats import SUFFIXES, file_names, output_name
+from .common import open_input
+from .messages import explained, say, show
+
+DenoiseFile = Callable[[CubeFile, Path, Path | None], None]
+_SIDECARS = (".hdr", ".xml", ".ovr", ".msk", ".prj", ".tfw")
+_WRITTEN, _SKIPPED, _FAILED = "written", "already there", "failed"
+
+
+def is_batch(arguments: argparse.Namespace) -> bool:
+    output = arguments.output
+    return len(arguments.inputs) > 1 or output.endswith(("/", os.sep)) or Path(output).is_dir()
+
+
+class Batch:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments, self.folder, self.reports = arguments, Path(arguments.output), arguments.report
+        # Most likely a wildcard with no folder after it, whose last match must not become the output
+        looks_like_a_file = self.folder.suffix.lower() in set(SUFFIXES) - {""} and arguments.output[-1] not in "/\\"
+        if not self.folder.is_dir() and (self.folder.exists() or looks_like_a_file):
+            raise ValueError(f"several inputs need an output folder after them, but {self.folder} names a file")
+        if self.reports and self.reports.suffix.lower() in (".html", ".htm"):
+            raise ValueError("with an output folder, --report names a folder too, which gets a page for each input")
+        self.suffix = arguments.suffix and "." + arguments.suffix.lstrip(".")
+        if self.suffix and self.suffix.lower() not in SUFFIXES:
+            raise ValueError(f"--suffix {arguments.suffix} is no format that can be written; try .tif, .hdr or .nc")
+        for folder in filter(None, (self.folder, self.reports)):
+            folder.mkdir(parents=True, exist_ok=True)
+        self.inputs = {path.resolve() for path in arguments.inputs}
+        self.seen: set[Path] = set()
+        self.claimed: dict[Path, Path] = {}
+
+    def run(self, denoise_file: DenoiseFile) -> int:
+        """Returns the exit status."""
+        outcomes: Counter[str | None] = Counter()
+        for number, path in enumerate(self.arguments.inputs):
+            with progress.part(number, len(self.arguments.inputs)), warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, path=path, **__: say("warning", _about(path, message))  # type: ignore[misc]
+                try:
+                    outcomes[self._process(path, denoise_file)] += 1
+                except BrokenPipeError:
+                    raise
+                except Exception as error:
+                    if os.environ.get("TORCH_HSI_TRACEBACK"):
+                        raise
+                    say("error", _about(path, explained(error)))
+                    outcomes[_FAILED] += 1
+        show(", ".join(f"{outcomes[outcome]} {outcome}" for outcome in (_WRITTEN, _SKIPPED, _FAILED)))
+        return 1 if outcomes[_FAILED] else 0
+
+    def _process(self, path: Path, denoise_file: DenoiseFile) -> str | None:
+        if path.resolve() in self.seen:  # a wildcard matches a cube's header too
+            return None
+        with open_input(path, self.arguments, self.arguments.key) as cube:
+            if cube.paths[0].resolve() in self.seen:
+                return None
+            own = {file.resolve() for file in cube.paths}
+            # Its headers and overviews, but not a virtual raster's sources, which are cubes in their own right
+            self.seen |= {cube.paths[0].resolve()} | {file for file in own if file.suffix.lower() in _SIDECARS}
+            self.inputs |= own
+            output = self.folder / output_name(cube)
+            output = output.with_suffix(self.suffix) if self.suffix else output
+            names = file_names(output)
+            self._claim(names, path)
+            if not self.arguments.overwrite and all(name.exists() for name in names) and self._is_whole(output, cube):
+                show(f"skipped {path}: {output} is already there")
+                return _SKIPPED
+            denoise_file(cube, output, self.reports and self.reports / f"{output.name}.html")
+        return _WRITTEN
+
+    def _claim(self, names: list[Path], path: Path) -> None:
+        for name in names:
+            if name.resolve() in self.inputs:
+                raise FileExistsError(f"{name} is an input, which is never overwritten; choose another folder")
+            if (earlier := self.claimed.get(name.resolve())) is not None:
+                raise FileExistsError(f"{name} is the output of {earlier} already; rename one, or use another folder")
+        self.claimed |= dict.fromkeys((name.resolve() for name in names), path)
+
+    def _is_whole(self, output: Path, cube: CubeFile) -> bool:
+        """Outputs appear whole or not at all, so this only has to tell one from some other file of that name."""
+        key = cube.key if output.suffix == cube.paths[0].suffix and cube.format != "NetCDF-3" else None
+        for options in ({"key": key}, {"key": self.arguments.key}):
+            try:
+                with warnings.catch_warnings(action="ignore"), open_cube(output, band_axis=2, **options) as earlier:
+                    return sorted(earlier.shape) == sorted(cube.shape)
+            except (ValueError, OSError):
+                continue
+        return False
+
+
+def _about(path: Path, message: object) -> str:
+    return str(message) if str(path) in str(message) else f"{path}: {message}"

@@ -1,0 +1,25 @@
+"""Lines for the user, printed above any progress bar."""
+
+import errno
+import sys
+
+from tqdm import tqdm
+
+
+def show(line: str) -> None:
+    tqdm.write(line, sys.stdout)
+    sys.stdout.flush()
+
+
+def say(kind: str, message: object) -> None:
+    tqdm.write(f"torch-hsi: {kind}: {' '.join(str(message).split())}", sys.stderr)
+
+
+def explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        return f"cannot write the output ({error.strerror}); free some space or choose another disk"
+    if isinstance(error, ValueError | TypeError | OSError | ImportError):
+        return str(error)
+    if isinstance(error, MemoryError) or "memory" in str(error).lower():
+        return f"out of memory ({error}); pass a lower --max-memory"
+    return f"{type(error).__name__}: {error}; set TORCH_HSI_TRACEBACK=1 to see where"

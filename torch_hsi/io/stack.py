@@ -1,0 +1,109 @@
+"""A cube of separate images, one for each band. They are unpacked once, as many formats cannot be read by windows."""
+
+import re
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from .conventions import tags
+from .cube_file import CubeFile, strips
+from .gdal import GdalFile
+from .metadata import PER_BAND, Metadata
+from .raw import RawArray, RawFile
+
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jp2", ".jpg", ".jpeg", ".bmp", ".pgm", ".img", ".webp")
+_NEUTRAL: dict[str, list] = {"scales": [1.0], "offsets": [0.0], "good_bands": [True]}
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+
+
+class Stack(RawFile):
+    def unpack(self, sources: list[tuple[Path, str | None]]) -> None:
+        """From each file, or the part of it that GDAL names so."""
+        each, types = list[Metadata](), list[np.dtype]()
+        for path, part in sources:
+            with GdalFile(path, part) as image:
+                if each and (image.shape[1:], image.metadata.transform) != (self.shape[1:], each[0].transform):
+                    raise ValueError(
+                        f"{path} differs from {sources[0][0].name} in size or position, so they are no cube"
+                    )
+                self.shape = len(sources), image.shape[1], image.shape[2]
+                self.is_compressed |= image.is_compressed
+                self.geolocation = self.geolocation or image.geolocation
+                each.append(image.metadata)
+                types += [image.dtype, *[np.dtype("f4")] * image.has_mask_band]
+        self.metadata = _merged(each)
+        # Where the images mark their missing values in different ways, these become NaN.
+        uses_nan = len({str(metadata.nodata) for metadata in each}) > 1 or len(types) > len(each)
+        self.metadata.nodata = np.nan if uses_nan else each[0].nodata
+        self.dtype = np.result_type(*types, *["f4"] * uses_nan)
+        self.check()
+        self.array = RawArray(self.unpacked("stack"), 0, self.dtype, self.shape, 0)
+        with self.array.path.open("wb") as file:
+            for (path, part), metadata in zip(sources, each, strict=True):
+                with GdalFile(path, part) as image:
+                    for rows in strips(image.shape):
+                        values = _grey(image, rows).astype(self.dtype)
+                        if uses_nan:
+                            values = np.where(np.ma.filled(values == metadata.nodata, True), np.nan, values)
+                        file.write(np.ma.getdata(values).astype(self.dtype).tobytes())
+
+
+def _grey(image: GdalFile, rows: slice) -> np.ndarray:
+    values = image.read(rows)
+    if len(values) > 1 and (len(values) != 3 or (values != values[0]).any()):
+        raise ValueError(
+            f"{image.paths[0]} has {len(values)} bands, so it is not one band of a cube; "
+            "name it alone, or name several such files and an output folder"
+        )
+    return values[0]
+
+
+def _merged(each: list[Metadata]) -> Metadata:
+    first = each[0]
+    shared = {name: text for name, text in first.fields.items() if all(one.fields.get(name) == text for one in each)}
+    merged = Metadata(wavelength_units=first.wavelength_units, crs=first.crs, transform=first.transform, fields=shared)
+    for name in PER_BAND:
+        lists = [getattr(one, name) for one in each]
+        neutral = _NEUTRAL.get(name)
+        if all(lists) or (any(lists) and neutral):
+            setattr(merged, name, [(values or neutral or [])[0] for values in lists])
+    return merged
+
+
+def _natural_order(path: Path) -> list:
+    return [float(part) if at % 2 else part for at, part in enumerate(_NUMBER.split(path.name.lower()))]
+
+
+def _band_files(folder: Path) -> list[Path]:
+    """The images whose names differ only in their numbers, if those are most of them. Others are previews or masks."""
+    images = [p for p in folder.iterdir() if p.suffix.lower() in _IMAGE_SUFFIXES and p.is_file() and p.name[0] != "."]
+    if len(images) < 2:
+        raise IsADirectoryError(f"{folder} is a folder, but not of images with one band each; name a file in it")
+    series = defaultdict(list)
+    for path in sorted(images, key=_natural_order):
+        series[_NUMBER.sub("#", path.name.lower())].append(path)
+    longest = max(series.values(), key=len)
+    if len(longest) == 1:
+        return sorted(images, key=_natural_order)
+    if 2 * len(longest) <= len(images):
+        raise ValueError(f"{folder} mixes series of images ({', '.join(series)}); give each cube a folder of its own")
+    if others := sorted(path.name for path in images if path not in longest):
+        warnings.warn(f"{', '.join(others)} in {folder}: not named like the bands, and left out", stacklevel=2)
+    return longest
+
+
+class Folder(Stack):
+    format, layout = "folder", "one image for each band"
+
+    def __init__(self, folder: Path) -> None:
+        files = _band_files(folder)
+        self.paths = [folder, *files]
+        self.unpack([(file, None) for file in files])
+        self.metadata.band_names = [file.stem for file in files]
+        self.metadata.complete(tags.from_names(self.metadata.band_names))
+
+
+def open_file(path: Path, key: str | None, band_axis: int | None) -> CubeFile:
+    return Folder(path)
