@@ -14,6 +14,7 @@ from torch.utils.data import Dataset
 from torch_hsi import io, noise, radiance_scene, synthetic_scene
 from torch_hsi.io.envi import find_header
 from torch_hsi.io.formats import SUFFIXES
+from torch_hsi.noise.model import Direction
 from torch_hsi.pipeline.job import scene_units
 
 _TRIES = 50
@@ -107,12 +108,38 @@ def draw_noise(kind: str, rng: Generator) -> noise.NoiseModel:
         model = noise.Poisson(0.5 / sigma**2) + model
     if rng.random() < 0.5:
         model += noise.Impulse((0.0, rng.uniform(0, 0.3)), random_values=rng.random() < 0.4)
-    direction: noise.Direction = "vertical" if rng.random() < 0.7 else "horizontal"
+    direction: Direction = "vertical" if rng.random() < 0.7 else "horizontal"
     if rng.random() < 0.4:
         model += noise.Stripes((1, 8), rng.uniform(0, 0.5), direction=direction)
     if rng.random() < 0.3:
         model += noise.DeadLines((1, 5), bands=rng.uniform(0, 0.25), direction=direction)
-    return model
+    return _from_an_instrument(model, sigma, direction, rng) if rng.random() < 0.3 else model
+
+
+def _from_an_instrument(
+    model: noise.NoiseModel, sigma: float, direction: Direction, rng: Generator
+) -> noise.NoiseModel:
+    strength = sigma * rng.uniform(0.3, 1.5)
+    kinds = (
+        noise.Banding(strength, width=1, angle=(-90, 90)),
+        noise.Banding(strength / 2, width=int(rng.integers(4, 17)), alike=5),
+        noise.BrokenStripes((5, 40), direction=direction),
+        noise.Gains(rng.uniform(0.02, 0.15), direction=direction),
+        noise.Gains(rng.uniform(0.01, 0.06), shared=True, direction="horizontal"),
+        noise.Interference(strength),
+        noise.Correlated(strength, bands=(1, 2, 1)),
+        noise.Correlated(strength, pixels=(1, 1)),
+        noise.Correlated(strength, duplicated=0.25),
+        noise.JunkBands(runs=1, length=4),
+    )
+    choice = int(rng.integers(len(kinds) + 2))
+    return (
+        kinds[choice] + model
+        if choice < len(kinds)
+        else model + noise.Clipped()
+        if choice == len(kinds)
+        else noise.DeepMixture()
+    )
 
 
 class Crops(Dataset):
