@@ -7,10 +7,11 @@ import scipy.io
 
 import torch_hsi
 import unrolled
+from torch_hsi.noise import CASES, add_noise
 from torch_hsi.pipeline.job import scene_units
 from torch_hsi.pipeline.verdict import judge
 
-from .common import FILES, MEASURED_FILES, REAL_SCENES, raw_scene, table
+from .common import FILES, MEASURED_FILES, REAL_SCENES, psnr, raw_scene, scene, table
 from .gain import SIDE, cropped, gains, own_noise, pca_gains, whitened_pca, with_added_noise
 
 SCENES = (*MEASURED_FILES, *REAL_SCENES)
@@ -81,4 +82,12 @@ def no_noise_added(options):
         row(name, len(cube), moved.sum(), judge([(cube, result)], units, options.device).failed.sum())
 
 
-TABLES = (gain_test, gain_test_guarded, no_noise_added)
+def instrument_noise(options):
+    row = table("The noise that instruments make: MPSNR through denoise", "Case", *REAL_SCENES)
+    cases = list(CASES)
+    for case in cases[cases.index("deep-mixture") :]:
+        cleans = (scene(options.data, name) for name in REAL_SCENES)
+        row(case, *(psnr(ours(options, "auto")(add_noise(clean, case, seed=options.seed)), clean) for clean in cleans))
+
+
+TABLES = (gain_test, gain_test_guarded, no_noise_added, instrument_noise)

@@ -23,6 +23,7 @@ from .common import (
     summary,
     telling_window,
 )
+from .shapes import shapes_as_json, shapes_in_words
 
 _ANALYSED_VALUES = 2**23
 # An offset counts as a stripe if it is this large against the band's noise.
@@ -61,7 +62,7 @@ def _findings(cube: CubeFile, device: torch.device) -> dict[str, Any]:
     scaled, valid = (torch.from_numpy(part).to(device) for part in units.scaled(cube.read(*window)))
     with torch.no_grad(), progress_bar("analysing"):
         found = with_each_tensor(AutoDenoiser().decompose(scaled, mask=valid), lambda _, tensor: tensor.cpu())
-    result["rank"] = int(found.rank)
+    result |= {"rank": int(found.rank), **shapes_as_json(found)}
     for at, band in enumerate(units.bands.tolist()):
         visible = _VISIBLE_STRIPE * found.sigma[at]
         lines = [found.column_stripes[at].abs() > visible, found.row_stripes[at].abs() > visible]
@@ -108,6 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
         "signal-dependent noise": bands_with("signal_dependent"),
         "stripes": bands_with("striped_columns", "striped_rows"),
         "dead lines": bands_with("dead_columns", "dead_rows"),
+        **shapes_in_words(found),
     }
     print("\n".join(f"{name + ':':24}{value}" for name, value in facts.items()))
     print("\nband  wavelength  noise sigma  outliers  " + "  ".join(name.replace("_", " ") for name in _COUNTS))

@@ -17,6 +17,7 @@ from .check import band_rows, conclusion
 from .colour import colour_bands
 from .common import describe_window, summary
 from .sample import Sample
+from .shapes import shapes_as_json, shapes_in_words
 
 _WORST_BANDS = 3
 _STYLE = (
@@ -41,6 +42,8 @@ def report_page(cube: CubeFile, sample: Sample, verdict: Verdict, units: Units, 
         for heading, figure in figures.items():
             picture = base64.b64encode(plots.png(figure)).decode()
             parts.append(f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{picture}">')
+        if verdict.shapes is not None:
+            parts.append(f"<h2>Found in the noise</h2>{_table(shapes_in_words(shapes_as_json(verdict.shapes)))}")
         headings, *rows = band_rows(verdict)
         lines = [_row(headings, "th"), *(_row(row, "td") for row in rows)]
         parts.append(f'<details><summary>The check of each band</summary><table class="bands">{"".join(lines)}</table>')

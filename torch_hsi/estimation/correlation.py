@@ -8,7 +8,8 @@ from ..ops.spectrum import Spectrum
 from .subspace import SignalSubspace
 
 _REACH = 4  # bands
-_WHITE_IMAGE = 0.15  # the most that neighbouring pixels of a noise component correlate
+# In the correlation of neighbouring pixels, all components of noise are alike, and the scene's lie above them.
+_SMOOTHEST_NOISE, _SMOOTHER = 0.65, 0.12
 _STEPS = 60
 _LARGEST_MISFIT = 0.3
 # Under this share of the scene's spread, shared noise is hard to tell from fine texture, and needs a plain excess.
@@ -18,7 +19,7 @@ _WHITE_SHARE, _WHITE_FLOOR = 0.01, 0.1
 
 
 def banded_noise(subspace: SignalSubspace) -> Tensor | None:
-    """The banded covariance of the components whose images are white, in the units of ``subspace``.
+    """The banded covariance of the components whose images are as rough as noise, in the units of ``subspace``.
 
     ``None`` unless it fits them well and is plainly more than white noise.
     """
@@ -26,7 +27,10 @@ def banded_noise(subspace: SignalSubspace) -> Tensor | None:
     if subspace.significant.sum() < bands / 8:
         return None
     energy = spectrum.values.detach().square()
-    is_noise = (_neighbour_correlation(subspace) < _WHITE_IMAGE) & (energy < 8 * energy[bands // 4])
+    smoothness = _neighbour_correlation(subspace)
+    is_noise = (smoothness < smoothness[bands // 2 :].median().clamp(0, _SMOOTHEST_NOISE) + _SMOOTHER) & (
+        energy < 8 * energy[bands // 4]
+    )
     if is_noise.sum() < bands * 2 / 3:
         return None
     outside = spectrum.operator(is_noise.to(energy.dtype))

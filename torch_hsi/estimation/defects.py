@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from ..ops.differences import HEIGHT, IMAGE, WIDTH
+from ..ops.filters import mirrored
 from .robust import sampled
 
 _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
 _MOST_SPIKES = 3
 _TIES_OF_FEW_LEVELS = 0.01
 _FLAT_SIDE = 5
+_SMALLEST_PILE, _CLOSE = 10, 0.1
 WIDEST_DEAD_LINE = 3
 FEWEST_CONSTANT_BANDS = 8  # for one value in all of them to be no chance
 
@@ -107,6 +109,42 @@ def stuck_values(cube: Tensor, valid: Tensor) -> Tensor:
 
     has_few_levels = mean(step == 0, others) > _TIES_OF_FEW_LEVELS
     return repeated & ~(has_few_levels & (mean(step, borders) < 2 * mean(step, others)))
+
+
+def piled_ends(cube: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Where many values share a band's lowest or highest one: -1 or 1 if they were cut there, and a mask of impulses.
+
+    Cut values have others close to them, or lie together in the image. Salt and pepper does neither.
+    """
+    cut, impulses = torch.zeros_like(cube), torch.zeros_like(valid)
+    count = valid.sum(IMAGE, keepdim=True)
+    for side in (-1, 1):
+        depth = (side * cube).masked_fill(~valid, -torch.inf)
+        depth = depth.amax(IMAGE, keepdim=True) - depth
+        at_end = depth == 0
+        pile = at_end.sum(IMAGE, keepdim=True)
+        if cube.is_meta or not (pile >= _SMALLEST_PILE).any():
+            continue
+        step = depth.masked_fill(at_end, torch.inf).amin(IMAGE, keepdim=True)
+        # The tail of rounded noise has fewer values at its end than next to it.
+        is_pile = (pile >= _SMALLEST_PILE) & (pile > 2 * (depth == step).sum(IMAGE, keepdim=True)) & (pile < count)
+        typical = sampled(depth.masked_fill(at_end | ~valid, torch.nan), 1000).nanmedian(-1).values[:, None, None]
+        close = ((depth < _CLOSE * typical) & ~at_end).sum(IMAGE, keepdim=True)
+        together = (at_end[..., 1:] & at_end[..., :-1]).sum(IMAGE, keepdim=True) / pile
+        is_salt = (pile > 0.05 * count) & (close < 0.02 * pile) & (together < 1.2 * pile / count + 0.02)
+        impulses |= at_end & is_pile & is_salt
+        cut += side * (at_end & is_pile & ~is_salt)
+    return cut, impulses
+
+
+def cut_lines(cut: Tensor, along: int) -> Tensor:
+    """Dead lines in a band that was cut at black, where their repeats alone do not betray them."""
+    if cut.shape[along] < 4 * _SHORTEST_LINE:
+        return torch.zeros_like(cut.narrow(along, 0, 1), dtype=torch.bool)
+    share = (cut < 0).sum(along, keepdim=True) / (cut <= 0).sum(along, keepdim=True).clamp_min(1)
+    across = HEIGHT + WIDTH - along
+    around = mirrored(share, across, 2 * WIDEST_DEAD_LINE).unfold(across, 4 * WIDEST_DEAD_LINE + 1, 1)
+    return (share > 0.95) & (around.kthvalue(WIDEST_DEAD_LINE, -1).values < 0.6)
 
 
 def rounding_step(cube: Tensor, valid: Tensor) -> Tensor:

@@ -42,3 +42,20 @@ def without_lines(cube: Tensor, present: Tensor, reach: int) -> Tensor:
             profile = profile - total / count.clamp_min(1)
         cube = torch.addcmul(cube, profile, weight, value=-1)
     return cube
+
+
+def stripe_prior(measured: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The chance that each line, ``measured`` with this error ``variance``, is a stripe; and such lines' mean square.
+
+    The prior is a mixture of zero and a Gaussian, fitted to each band. So a band may have no stripes, a few strong
+    ones, or a weak one in every line.
+    """
+    power = measured.square()
+    striped = torch.sigmoid((power / variance - 9) / 2)
+    for _ in range(4):
+        count = striped.sum(dim, keepdim=True)
+        share = (count + 0.01) / (measured.shape[dim] + 2)
+        spread = ((striped * power).sum(dim, keepdim=True) / (count + 1e-3)).maximum(3 * variance)
+        evidence = power * (1 / variance - 1 / spread) - torch.log(spread / variance)
+        striped = torch.sigmoid(evidence / 2 + torch.logit(share))
+    return striped, spread

@@ -9,11 +9,12 @@ from torch.nn.functional import avg_pool2d
 from ..ops.collaborative import collaborative_filter
 from ..ops.spectrum import Spectrum, gram_matrix, widened
 from .lines import without_lines
-from .regression import noise_edge
+from .regression import FEW_BANDS, noise_edge
 
 _MOST_FAINT_DIRECTIONS = 8
 _POOLED_SIDE = 4
 _STRIPE_REACH = 2
+_REACH, _LEAST_CORRELATION = 5, 0.12  # of noise between pixels
 _EDGE_MARGIN = 1.05  # for the error of the noise levels
 _FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 16}
 _WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
@@ -35,6 +36,15 @@ def wiener_operator(
     ratio = (energy / noise).clamp_min(1)
     significant = ratio > edge
     return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
+
+
+def with_nearest(correlation: Tensor | None) -> float:
+    """A pixel's correlation with the next, down or across."""
+    return (
+        0.0
+        if correlation is None
+        else float(torch.maximum(correlation[_REACH, _REACH + 1], correlation[_REACH + 1, _REACH]))
+    )
 
 
 class Statistics(NamedTuple):
@@ -103,9 +113,28 @@ class SignalSubspace:
         inside = self.spectrum.operator(self.significant.to(self.spectrum.values.dtype)).to(self.wiener.dtype)
         return _identity(inside) - inside
 
-    def _basis(self) -> Tensor:
+    def pixel_correlation(self) -> Tensor | None:
+        """Of the noise, by the shift down and across, from the weaker components. ``None`` if it is nearly white."""
         bands, height, width = self.centred.shape
-        rank = min(self.fixed_rank, bands) if self.fixed_rank else max(_count(self.significant), 1)
+        if self.centred.is_meta or bands < FEW_BANDS or min(height, width) < 4 * _REACH:
+            return None
+        chosen = self.spectrum.vectors[:, bands // 3 :: max(1, bands // 48)].to(self.evidence.dtype)
+        images = (chosen.T @ self.evidence.detach().flatten(1)).view(-1, height, width)
+        size = height + _REACH, width + _REACH
+        power = torch.view_as_real(torch.fft.rfft2(images, size)).square().sum((0, -1))
+        products = torch.fft.irfft2(power, size).roll((_REACH, _REACH), (0, 1))[: 2 * _REACH + 1, : 2 * _REACH + 1]
+        correlation = products / products[_REACH, _REACH].clamp_min(1e-20)
+        return correlation * (correlation.abs() > 0.03) if with_nearest(correlation) > _LEAST_CORRELATION else None
+
+    def _basis(self, correlation: Tensor | None) -> Tensor:
+        bands, height, width = self.centred.shape
+        significant, pooled_power = self.significant, self.power
+        if correlation is not None:  # such noise has fewer independent pixels, and averages out more slowly
+            edge = _EDGE_MARGIN * noise_edge(bands, self.pixels / correlation.square().sum())
+            significant = self.spectrum.values.square() > edge * self.pixels * self.power
+            overlap = (1 - torch.arange(-_REACH, _REACH + 1).to(correlation).abs() / _POOLED_SIDE).clamp_min(0)
+            pooled_power = self.power * (overlap @ correlation @ overlap)
+        rank = min(self.fixed_rank, bands) if self.fixed_rank else max(_count(significant), 1)
         basis = self.spectrum.basis(rank).to(self.centred.dtype)
         if self.fixed_rank or min(height, width) < 2 * _POOLED_SIDE:
             return basis
@@ -118,20 +147,23 @@ class SignalSubspace:
         faint = Spectrum.of_gram(gram)
         blocks = self.pixels / _POOLED_SIDE**2
         edge = torch.maximum(
-            blocks * self.power * _EDGE_MARGIN * noise_edge(bands, blocks), 1e-5 * faint.values[0].square()
+            blocks * pooled_power * _EDGE_MARGIN * noise_edge(bands, blocks), 1e-5 * faint.values[0].square()
         )
         extra = _count(faint.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)
         return torch.cat([basis, faint.basis(extra).to(basis.dtype)], 1)
 
-    def filter_images(self, band_noise: Tensor, relative_noise: Tensor, pilot: Tensor | None) -> tuple[Tensor, int]:
+    def filter_images(
+        self, band_noise: Tensor, relative_noise: Tensor, pilot: Tensor | None, correlation: Tensor | None
+    ) -> tuple[Tensor, int]:
         """Filter the eigen-images non-locally. Returns the estimate and the rank.
 
         Args:
             band_noise: Each band's noise variance.
             relative_noise: Each value's, over its band's.
             pilot: An earlier estimate. With one, the filter is a Wiener filter; without, GLF's.
+            correlation: What :meth:`pixel_correlation` found.
         """
-        basis = self._basis()
+        basis = self._basis(correlation)
         rank, image = basis.shape[1], self.centred.shape[1:]
         covariance = basis.T @ (band_noise[:, None] * basis)
         root = torch.linalg.cholesky_ex(covariance + 1e-4 * _identity(covariance)).L
@@ -144,6 +176,7 @@ class SignalSubspace:
             eigen_images(self.centred),
             pilot=None if pilot is None else eigen_images(pilot - self.mean),
             variance=(basis.square().mean(1) @ relative_noise.flatten(1)).view(image),
+            correlation=correlation,
             **(_FACTORISE if pilot is None else _WIENER),
         )
         return (basis @ root @ filtered.flatten(1)).view_as(self.centred) + self.mean, rank

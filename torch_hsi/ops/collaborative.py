@@ -8,6 +8,7 @@ from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
 from .spectrum import Spectrum, gram_matrix, safe_sqrt
 
 _VALUES_PER_CHUNK = 2**22
+_WHITE_SHARE = 0.15  # keeps the frequencies that a blur emptied from being lifted without limit
 
 
 def optimal_gain(values: Tensor, rows: Tensor | int, columns: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -67,6 +68,18 @@ def wiener_groups(groups: Tensor, pilots: Tensor) -> Tensor:
     return (mean + signal).view_as(groups)
 
 
+def _patch_root(correlation: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The matrix that makes the noise of a patch's pixels white, and its inverse."""
+    rows, columns = (
+        x.flatten()
+        for x in torch.meshgrid(*(torch.arange(n, device=correlation.device) for n in (height, width)), indexing="ij")
+    )
+    middle = len(correlation) // 2
+    spectrum = Spectrum.of_gram(correlation[rows[:, None] - rows + middle, columns[:, None] - columns + middle])
+    spread = (spectrum.values.square() + _WHITE_SHARE).sqrt()
+    return spectrum.operator(1 / spread), spectrum.operator(spread)
+
+
 def collaborative_filter(
     images: Tensor,
     *,
@@ -76,12 +89,14 @@ def collaborative_filter(
     search_radius: int,
     pilot: Tensor | None = None,
     variance: Tensor | None = None,
+    correlation: Tensor | None = None,
 ) -> Tensor:
     """Denoise ``(channels, height, width)`` eigen-images that carry unit white noise.
 
     Args:
         pilot: An earlier estimate, on which to match patches and base a Wiener filter in place of the factorisation.
         variance: ``(height, width)`` noise variances, where they differ from 1.
+        correlation: The noise's, by the shift down and across, with no shift in the middle; if it is not white.
     """
     channels, height, width = images.shape
     table = to_pixels(images[None])
@@ -90,18 +105,23 @@ def collaborative_filter(
     matches = match_patches(compared, references, candidates, group_size, search_radius)
     corners = candidates.corners(images.device).flatten()[matches]
 
+    root = None if correlation is None else _patch_root(correlation, references.patch_height, references.patch_width)
+
+    def patches(source: Tensor, index: Tensor) -> Tensor:
+        return gather(source, index)[0] if root is None else root[0] @ gather(source, index)[0]
+
     total, coverage = torch.zeros_like(table), table.new_zeros(1, height * width, 1)
     group_values = matches.shape[-1] * references.patch_height * references.patch_width * channels
     for chunk in corners.split(max(1, _VALUES_PER_CHUNK // group_values), 1):
         index = candidates.pixels(chunk).flatten(-2)
-        groups = gather(table, index)[0]
+        groups = patches(table, index)
         level = groups.new_ones(())
         if variance is not None:
             level = safe_sqrt(gather(variance.reshape(1, -1, 1), index)[0].mean((1, 2), keepdim=True))
         if pilot is not None:
-            filtered = wiener_groups(groups / level, gather(compared, index)[0] / level) * level
+            filtered = wiener_groups(groups / level, patches(compared, index) / level) * level
         else:
             filtered = factorise_groups(groups / level) * level
-        scatter_add_(total, index, filtered)
+        scatter_add_(total, index, filtered if root is None else root[1] @ filtered)
         scatter_add_(coverage, index, table.new_ones(index.shape))
     return to_cube(total / coverage, height, width)[0]

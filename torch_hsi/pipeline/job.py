@@ -60,7 +60,8 @@ class TileJob:
             return module((noisy.clone() if mask is None else fill_missing(noisy, mask))[None])[0]
         shares_sigma = len(self.tiling.indices) > 1 and self.units.sigma is not None
         others = [study for at, study in self.studies.items() if at != index and study is not None]
-        return module.fitted(torch.as_tensor(self.units.sigma) if shares_sigma else None, others)(noisy, mask=mask)
+        sigma = torch.as_tensor(self.units.sigma) if shares_sigma else None
+        return module.fitted(sigma, others, self.studies.get(index))(noisy, mask=mask)
 
 
 def studied_tiles(module: nn.Module, tiling: Tiling) -> list[Index]:

@@ -12,6 +12,7 @@ from ..estimation.sharpness import q_totals
 from ..ops.differences import IMAGE
 from ..solvers.auto.appraisal import Appraisal
 from ..solvers.auto.scene import noise_variance
+from ..solvers.auto.shapes import Shapes
 from ..solvers.denoiser import Observation, computing_on
 from .units import Units
 
@@ -19,6 +20,7 @@ LARGEST_SHIFT, LARGEST_SCENE = 0.5, 1.0  # in units of the noise
 _STANDARD_ERRORS = 4
 _NEIGHBOURING_BANDS = 7
 _LEAST_NOISE = 1e-3  # of a band's spread
+_PATTERN_ERROR = 0.3  # by how much two estimates of one pattern may differ
 
 
 class Totals(NamedTuple):
@@ -41,13 +43,18 @@ class Totals(NamedTuple):
     blocks: Tensor
 
     @staticmethod
-    def of(noisy: Tensor, denoised: Tensor, valid: Tensor, lost: Tensor) -> "Totals":
-        with computing_on(noisy):
-            cube, beliefs, _ = Appraisal.of(Observation.of(noisy, None, valid)[0])
+    def of(appraisal: Appraisal, noisy: Tensor, denoised: Tensor, valid: Tensor, lost: Tensor) -> "Totals":
+        cube, beliefs, _ = appraisal
         change = torch.where(valid & ~lost, denoised - noisy, 0)
         # Outliers in a cluster may be scene or a defect, so they count neither way.
         weight = beliefs.outliers.inlier * ~(beliefs.outliers.rescued | lost)
         removed, residual = -change, beliefs.residual
+        noise = noise_variance(cube, beliefs)
+        if cube.pattern is not None:
+            removed = _excused(removed, cube.pattern, weight * cube.pattern)
+            noise = noise + (_PATTERN_ERROR * cube.pattern).square().mean(IMAGE, keepdim=True)
+        if beliefs.clipping is not None:
+            removed = _excused(removed, -beliefs.clipping.excess, weight)
         for along in IMAGE:
             # A stripe excuses as much of a line's change as it accounts for.
             mean = (weight * removed).sum(along, keepdim=True) / (weight.sum(along, keepdim=True) + 1e-3)
@@ -55,9 +62,15 @@ class Totals(NamedTuple):
             removed = removed - mean.clamp(stripes.clamp_max(0), stripes.clamp_min(0))
         scene = beliefs.scene.clean
         spread = scene - (weight * scene).sum(IMAGE, keepdim=True) / (weight.sum(IMAGE, keepdim=True) + 1e-3)
-        terms = (1, removed, removed**2, removed * residual, residual**2, noise_variance(cube, beliefs), spread**2)
+        terms = (1, removed, removed**2, removed * residual, residual**2, noise, spread**2)
         sums = (*(x.sum(IMAGE) for x in (valid, change, lost)), *((weight * term).sum(IMAGE) for term in terms))
         return Totals(*(x.cpu().double() for x in (*sums, *q_totals(noisy, noisy + change, valid & ~lost))))
+
+
+def _excused(removed: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """Less as much of a ``known`` error as it holds."""
+    held, whole = ((weight * x).sum(IMAGE, keepdim=True) for x in (removed, known))
+    return removed - known * (held / whole).nan_to_num(0).clamp(0, 1)
 
 
 @dataclass(frozen=True)
@@ -81,13 +94,15 @@ class Verdict:
     q_after: np.ndarray
     faults: dict[str, np.ndarray]
     """A mask of bands for each way to fail."""
+    shapes: Shapes | None
+    """Of the noise in the first window."""
 
     @property
     def failed(self) -> np.ndarray:
         return np.any(list(self.faults.values()), axis=0)
 
     @staticmethod
-    def of(totals: Totals, units: Units) -> "Verdict":
+    def of(totals: Totals, units: Units, shapes: Shapes | None) -> "Verdict":
         from scipy.ndimage import median_filter
 
         seen = totals.values.numpy() > 0
@@ -121,6 +136,7 @@ class Verdict:
             q_before=q_before,
             q_after=q_after,
             faults=faults,
+            shapes=shapes,
         )
 
 
@@ -128,10 +144,15 @@ class Verdict:
 def judge(windows: Iterable[tuple[np.ndarray, np.ndarray]], units: Units, device: torch.device) -> Verdict:
     """From pairs of a noisy window as it is stored and the same denoised, with NaN where that has no value."""
     totals = torch.zeros(len(Totals._fields), len(units.bands), dtype=torch.float64)
+    shapes = None
     for raw, result in windows:
         noisy, valid = units.scaled(raw)
         if valid.any():
             lost = valid & ~np.isfinite(result)[units.bands]
             parts = noisy, units.scaled_like(result, valid & ~lost), valid, lost
-            totals += torch.stack(Totals.of(*(torch.from_numpy(part).to(device) for part in parts)))
-    return Verdict.of(Totals(*totals), units)
+            before, after, is_valid, is_lost = (torch.from_numpy(part).to(device) for part in parts)
+            with computing_on(before):
+                appraisal = Appraisal.of(Observation.of(before, None, is_valid)[0])
+                totals += torch.stack(Totals.of(appraisal, before, after, is_valid, is_lost))
+                shapes = shapes or appraisal.shapes()
+    return Verdict.of(Totals(*totals), units, shapes)

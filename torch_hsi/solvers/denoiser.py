@@ -165,8 +165,8 @@ class Denoiser(nn.Module):
         """What one tile tells of its scene, in a form that pickles and is on the CPU."""
         raise NotImplementedError
 
-    def fitted(self, sigma: Tensor | None, studies: list[Any]) -> TileDenoiser:
-        """What denoises one tile of a scene, given the scene's noise and the studies of its other tiles."""
+    def fitted(self, sigma: Tensor | None, others: list[Any], own: Any) -> TileDenoiser:
+        """What denoises one tile of a scene, given the scene's noise and the studies of other tiles and its own."""
         return partial(self, sigma=sigma)
 
     def _restore(self, observation: Observation) -> Tensor:

@@ -61,8 +61,8 @@ class Guarded(Denoiser):
     def study(self, tile: Tensor, mask: Tensor | None) -> Any:
         return self.method.study(tile, mask)
 
-    def fitted(self, sigma: Tensor | None, studies: list[Any]) -> TileDenoiser:
-        return partial(_run_guarded, self.method.fitted(sigma, studies))
+    def fitted(self, sigma: Tensor | None, others: list[Any], own: Any) -> TileDenoiser:
+        return partial(_run_guarded, self.method.fitted(sigma, others, own))
 
 
 def _run_guarded(method: TileDenoiser, noisy: Tensor, *, mask: Tensor | None) -> Tensor:

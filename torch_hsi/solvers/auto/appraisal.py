@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+from ...estimation.subspace import with_nearest
 from ..denoiser import Observation
 from .correlation import find_correlation
+from .patterns import without_patterns
 from .rounds import fit_rounds
 from .scene import Whitened
-from .start import first_beliefs
+from .shapes import Shapes, shapes_of
 from .state import Beliefs, Measured
 
 _ROUNDS = 4
@@ -21,7 +23,11 @@ class Appraisal(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, rank: int | None = None, *, correlated: bool = True) -> "Appraisal":
-        cube = Measured.of(observation, rank)
-        beliefs = fit_rounds(cube, first_beliefs(cube), _ROUNDS)[0]
+        cube, beliefs = without_patterns(Measured.of(observation, rank))
+        beliefs = fit_rounds(cube, beliefs, _ROUNDS)[0]
         beliefs = find_correlation(cube, beliefs) if correlated else beliefs
         return Appraisal(cube, beliefs, Whitened.of(cube, beliefs))
+
+    def shapes(self) -> Shapes:
+        scene = self.beliefs.scene._replace(pixel_correlation=with_nearest(self.whitened.subspace.pixel_correlation()))
+        return shapes_of(self.cube, self.beliefs._replace(scene=scene))

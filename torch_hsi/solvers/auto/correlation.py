@@ -18,7 +18,7 @@ def find_correlation(cube: Measured, beliefs: Beliefs) -> Beliefs:
     spread = covariance.diagonal().sqrt()
     root = torch.linalg.cholesky_ex(covariance / torch.outer(spread, spread)).L.to(whitened.scale.dtype)
     variance = (whitened.scale * spread.to(root.dtype)[:, None, None]).square()
-    observed = beliefs.stripes.removed_from(cube.values)
+    observed = beliefs.observed(cube)
     # Outliers keep their replacements, which hold the noise that their neighbours share.
     rough = torch.lerp(whitened.values, beliefs.scene.clean, beliefs.outliers.trust)
     beliefs = beliefs._replace(

@@ -8,11 +8,12 @@ from torch import Tensor
 from ...ops.differences import HEIGHT, IMAGE, WIDTH
 from ..denoiser import Decomposition, Observation
 from .scene import noise_variance, with_rare_signals
+from .shapes import Shapes, shapes_of
 from .state import Beliefs, Measured
 
 
 @dataclass(frozen=True)
-class Findings(Decomposition):
+class Findings(Shapes, Decomposition):
     """A decomposition, with what was learned about each cube's noise."""
 
     sigma: Tensor
@@ -35,12 +36,23 @@ class Findings(Decomposition):
 
 def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, changes: Tensor) -> Findings:
     """For a batch of one cube, without that axis."""
-    clean = torch.where(cube.flat, observation.noisy[0], with_rare_signals(cube, beliefs))
+    clean = with_rare_signals(cube, beliefs)
+    if cube.cut is not None:  # nothing is darker than black
+        clean = torch.maximum(
+            clean, observation.noisy[0].masked_fill(cube.cut >= 0, -torch.inf).amax(IMAGE, keepdim=True)
+        )
+    clean = torch.where(cube.flat, observation.noisy[0], clean)
     removed = observation.removed(clean)[0]
     rejected = beliefs.outliers.trust < 0.5
     measured = ~(cube.flat | cube.dead[HEIGHT] | cube.dead[WIDTH])
     columns, rows = (beliefs.stripes.along(along) * ~cube.dead[along] for along in IMAGE)
-    sparse = torch.where(rejected, removed, columns + rows)
+    sparse = torch.where(rejected, removed, columns + rows + (0 if cube.pattern is None else cube.pattern))
+    if cube.pattern is not None:
+        means = {
+            along: cube.pattern.mean(along, keepdim=True) * any(p.along == along for p in cube.patterns)
+            for along in IMAGE
+        }
+        columns, rows = columns + means[HEIGHT], rows + means[WIDTH]
     return Findings(
         clean=clean,
         sparse=sparse,
@@ -55,4 +67,5 @@ def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, chan
         row_stripes=rows.squeeze(WIDTH),
         dead_columns=cube.dead[HEIGHT].squeeze(HEIGHT),
         dead_rows=cube.dead[WIDTH].squeeze(WIDTH),
+        **vars(shapes_of(cube, beliefs)),
     )

@@ -23,7 +23,7 @@ class Gaussian(NamedTuple):
 
     @staticmethod
     def first_guess(cube: Measured, residual: Tensor) -> "Gaussian":
-        spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(cube.usable, QUICK_SAMPLE))
+        spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(cube.exact, QUICK_SAMPLE))
         variance = spread[..., None].square()
         scene = sampled(cube.values, QUICK_SAMPLE)
         scene_spread = robust_scale((scene - scene.median(-1, keepdim=True).values).abs())[..., None]

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import fields
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +14,18 @@ from ...estimation.subspace import Statistics
 from ..denoiser import Denoiser, Observation, TileDenoiser, computing_on
 from .appraisal import Appraisal
 from .findings import Findings, findings_of
+from .patterns import agreed_on, without_patterns
 from .rounds import final_rounds, fit_rounds
-from .start import first_beliefs
-from .state import Measured
+from .state import Measured, Pattern
+
+
+class Study(NamedTuple):
+    statistics: Statistics
+    patterns: tuple[Pattern, ...]
 
 
 class AutoDenoiser(Denoiser):
-    """Removes Gaussian and shot noise, outliers, stripes and dead lines, all estimated from the cube itself.
+    """Removes Gaussian and shot noise, outliers, stripes, interference and dead lines, all estimated from the cube.
 
     It alternates between a model of the noise and a whitened subspace model of the scene, filters the eigen-images
     non-locally, and gives back what is coherent in the residual. :meth:`decompose` returns :class:`Findings`.
@@ -36,6 +42,7 @@ class AutoDenoiser(Denoiser):
     cubes_in_memory = 34
     tiles_to_study = 12
     _others: Statistics | None = None
+    _patterns: tuple[Pattern, ...] | None = None
 
     def __init__(self, *, rank: int | None = None, iterations: int = 8, tol: float | None = None) -> None:
         super().__init__()
@@ -43,16 +50,19 @@ class AutoDenoiser(Denoiser):
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
 
-    def study(self, tile: Tensor, mask: Tensor | None) -> Statistics:
+    def study(self, tile: Tensor, mask: Tensor | None) -> Study:
         with computing_on(tile):
-            whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank, correlated=False).whitened
-            return Statistics(*(part.cpu() for part in whitened.subspace.statistics(whitened.scale.flatten())))
+            cube, _, whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank, correlated=False)
+            statistics = whitened.subspace.statistics(whitened.scale.flatten())
+            return Study(Statistics(*(part.cpu() for part in statistics)), cube.patterns)
 
-    def fitted(self, sigma: Tensor | None, studies: list[Statistics]) -> TileDenoiser:
+    def fitted(self, sigma: Tensor | None, others: list[Study], own: Study | None) -> TileDenoiser:
         # Noise follows the signal, so the scene's sigma would not do for a tile.
         informed = copy.copy(self)
-        if studies:
-            informed._others = Statistics(*(torch.stack(parts).sum(0) for parts in zip(*studies, strict=True)))
+        if others:
+            parts = zip(*(study.statistics for study in others), strict=True)
+            informed._others = Statistics(*(torch.stack(part).sum(0) for part in parts))
+            informed._patterns = agreed_on([study.patterns for study in (*others, own) if study is not None])
         return informed
 
     def _decompose(self, observation: Observation) -> Findings:
@@ -64,8 +74,8 @@ class AutoDenoiser(Denoiser):
         return Findings(iterations=residuals.shape[1], residuals=residuals, **stacked)
 
     def _decompose_cube(self, observation: Observation) -> Findings:
-        cube = Measured.of(observation, self.rank, self._others)
+        cube, beliefs = without_patterns(Measured.of(observation, self.rank, self._others), self._patterns)
         with progress.between(0, 0.6):
-            beliefs, changes = fit_rounds(cube, first_beliefs(cube), max(self.iterations - 2, 0), self.tol)
+            beliefs, changes = fit_rounds(cube, beliefs, max(self.iterations - 2, 0), self.tol)
         beliefs, last_changes = final_rounds(cube, beliefs, self.iterations)
         return findings_of(observation, cube, beliefs, torch.stack(changes + last_changes))

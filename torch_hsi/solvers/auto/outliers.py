@@ -63,8 +63,13 @@ class Outliers(NamedTuple):
         misfit = pixel_misfit(score, cube.usable)
         odds = -torch.logit(earlier.share) - torch.log(2 * math.pi * variance * misfit) / 2
         odds = odds - earlier.density.log().index_select(0, earlier.bins).view_as(score) + earlier.thinning
-        inlier = torch.sigmoid(torch.addcdiv(odds, score, misfit, value=-0.5).clamp_min(-40)) * cube.weight
-        outlier = cube.weight - inlier
+        odds = torch.addcdiv(odds, score, misfit, value=-0.5)
+        if cube.cut is not None and beliefs.clipping is not None:
+            odds = torch.where(
+                cube.cut == 0, odds, beliefs.clipping.log_chance - _impulses_at_ends(cube, earlier).logit()
+            )
+        inlier = torch.sigmoid(odds.clamp_min(-40)) * cube.weight
+        outlier = cube.weight - inlier if cube.cut is None else (cube.weight - inlier) * (cube.cut == 0)
 
         histogram = outlier.new_zeros(_BINS).index_add(0, earlier.bins, outlier.flatten())
         histogram = histogram + (0.02 * histogram.sum() + 100) / _BINS
@@ -87,3 +92,13 @@ class Outliers(NamedTuple):
 def _share(inlier: Tensor, outlier: Tensor) -> Tensor:
     inliers, outliers = inlier.sum(IMAGE, keepdim=True), outlier.sum(IMAGE, keepdim=True)
     return ((outliers + 0.1) / (outliers + inliers + 1)).clamp_max(_LARGEST_SHARE)
+
+
+def _impulses_at_ends(cube: Measured, outliers: Outliers) -> Tensor:
+    """The share of values that impulses set to a band's lowest or highest. Most of a dark band's would fit either
+    account, so the rate is that of the other outliers, which in the case of salt and pepper is the same.
+    """
+    assert cube.cut is not None
+    total, outlier = cube.weight.sum(IMAGE, keepdim=True) + 1, cube.weight - outliers.inlier
+    low, high = ((outlier * (cube.cut != side)).sum(IMAGE, keepdim=True) / total for side in (-1, 1))
+    return torch.minimum(low, high).clamp(1e-3, _LARGEST_SHARE)

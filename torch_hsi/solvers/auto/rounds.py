@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import progress
 from ..denoiser import relative_change
+from .clipping import Clipping
 from .correlation import find_correlation
 from .gaussian import Gaussian
 from .outliers import Outliers
@@ -16,12 +17,12 @@ from .stripes import Stripes
 
 Step = Callable[[Measured, Beliefs], Beliefs]
 
-_NOISE: tuple[Step, ...] = (Stripes.refit, Outliers.refit, Gaussian.refit)
+_NOISE: tuple[Step, ...] = (Clipping.refit, Stripes.refit, Outliers.refit, Gaussian.refit)
 _SETTLING_ROUNDS = 2
 _FINAL_ROUNDS: tuple[tuple[Step, ...], ...] = (
     (*_NOISE, find_correlation, filter_images),
     # The residual now holds each value's own share of its estimate, so it would understate the Gaussian noise.
-    (Stripes.refit, Outliers.refit, partial(filter_images, guided=True)),
+    (Clipping.refit, Stripes.refit, Outliers.refit, partial(filter_images, guided=True)),
 )
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.coherence import coherent_part, excess_share, from_neighbours
-from ...estimation.subspace import SignalSubspace, Statistics
+from ...estimation.subspace import SignalSubspace, Statistics, with_nearest
 from ...ops.differences import BANDS, IMAGE
 from ...ops.filters import fill_pixels
 from .state import Beliefs, Measured
@@ -29,6 +29,8 @@ class Scene(NamedTuple):
     outside: Tensor | None = None
     """``(bands, bands)``: projects a spectrum out of the subspace, if the residual is from that subspace alone."""
     rank: int = 0
+    pixel_correlation: float = 0.0
+    """Of the noise that the last non-local filter found."""
 
 
 def noise_variance(cube: Measured, beliefs: Beliefs) -> Tensor:
@@ -60,7 +62,7 @@ class Whitened(NamedTuple):
     @staticmethod
     def of(cube: Measured, beliefs: Beliefs, others: Statistics | None = None) -> "Whitened":
         trust, scene = beliefs.outliers.trust, beliefs.scene
-        missed = beliefs.stripes.removed_from(cube.values) - scene.clean
+        missed = beliefs.observed(cube) - scene.clean
         # Dividing by the share of inliers keeps the replaced values from holding the estimate back.
         share = (trust.sum(IMAGE, keepdim=True) / cube.present.sum().clamp_min(1)).clamp(0.6, 1)
         values = torch.addcmul(scene.clean, trust / share, missed)
@@ -97,7 +99,7 @@ def filter_spectra(cube: Measured, beliefs: Beliefs) -> Beliefs:
     and the better fit stands.
     """
     whitened = Whitened.of(cube, beliefs)
-    subspace, observed = whitened.subspace, beliefs.stripes.removed_from(cube.values)
+    subspace, observed = whitened.subspace, beliefs.observed(cube)
     clean = whitened.filtered_spectra()
     leverage = subspace.wiener.diagonal()[:, None, None].clamp_max(_LARGEST_LEVERAGE)
     residual = observed - torch.lerp(whitened.values, clean, 1 / (1 - leverage))
@@ -122,15 +124,18 @@ def filter_images(cube: Measured, beliefs: Beliefs, *, guided: bool = False) -> 
     beliefs = beliefs._replace(scene=beliefs.scene._replace(clean=clean), residual=beliefs.residual - error)
     whitened = Whitened.of(cube, beliefs, cube.others)
     pilot = whitened.whiten(beliefs.scene.clean) if guided else None
-    estimate, rank = whitened.subspace.filter_images(whitened.noise, beliefs.gaussian.relative, pilot)
-    scene = Scene(whitened.unwhiten(estimate), beliefs.scene.leverage, rank=rank)
-    return beliefs._replace(scene=scene, residual=beliefs.stripes.removed_from(cube.values) - scene.clean)
+    correlation = whitened.subspace.pixel_correlation()
+    estimate, rank = whitened.subspace.filter_images(whitened.noise, beliefs.gaussian.relative, pilot, correlation)
+    scene = Scene(
+        whitened.unwhiten(estimate), beliefs.scene.leverage, rank=rank, pixel_correlation=with_nearest(correlation)
+    )
+    return beliefs._replace(scene=scene, residual=beliefs.observed(cube) - scene.clean)
 
 
 def with_rare_signals(cube: Measured, beliefs: Beliefs) -> Tensor:
     """The scene, and what its estimate missed: wide strips, the spectra of ill-fitting pixels, and small features."""
     trust, clean, gaussian = beliefs.outliers.trust, beliefs.scene.clean, beliefs.gaussian
-    missed, noise = beliefs.stripes.removed_from(cube.values) - clean, noise_variance(cube, beliefs)
+    missed, noise = beliefs.observed(cube) - clean, noise_variance(cube, beliefs)
     # Both tests take the bands for independent.
     root, scale = beliefs.correlation, noise.sqrt()
     white = missed if root is None else _decorrelated(missed * trust / scale, root) * scale

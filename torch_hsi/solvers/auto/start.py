@@ -61,7 +61,7 @@ def _common_error(innovation: Tensor, present: Tensor) -> Tensor:
 def _inliers(cube: Measured, prediction: Tensor, cut: float) -> Tensor:
     """An error that the pixel's other bands or the band's neighbours share is the prediction's, not an outlier."""
     distance = (cube.values - prediction).abs() * cube.weight
-    scale = robust_scale(sampled(distance, _SAMPLED_PIXELS), sampled(cube.usable, _SAMPLED_PIXELS))[..., None]
+    scale = robust_scale(sampled(distance, _SAMPLED_PIXELS), sampled(cube.exact, _SAMPLED_PIXELS))[..., None]
     # A rough prediction errs alike in all bands. Judged by their own noise, the quiet ones alone would be replaced.
     spread = sampled(prediction, _SAMPLED_PIXELS).std(-1, keepdim=True, correction=0)[..., None] + 1e-12
     scale = torch.maximum(torch.maximum(scale, cube.step / 2), spread * (scale / spread).median())

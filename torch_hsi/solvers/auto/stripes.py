@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...estimation.lines import across, line_contrast, stripe_directions
+from ...estimation.lines import across, line_contrast, stripe_directions, stripe_prior
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import mirrored
 from .state import Beliefs, Measured
@@ -90,7 +90,8 @@ class Stripes(NamedTuple):
             offsets = contrasts.mean(0)
             strength = offsets.square().sum(0)
             disagreement = (contrasts - offsets).square().sum(1).mean(0)
-            typical = contrasts.square().sum(1).mean(0).median()
+            # Where more than a fifth of the lines stand out, they are a weave or crop rows.
+            typical = contrasts.square().sum(1).mean(0).flatten().sort().values[strength.numel() * 4 // 5]
             offsets = offsets * ((strength > 10 * disagreement) & (strength > 10 * typical)) * scale
             shared[along], scene = shared[along] + offsets, scene._replace(clean=scene.clean - offsets)
         return beliefs._replace(scene=scene, stripes=beliefs.stripes._replace(shared=shared))
@@ -157,18 +158,6 @@ def _uniform_lines(cube: Measured, scene: Tensor, variance: Tensor, along: int) 
 
 
 def _stripe_share(measured: Tensor, variance: Tensor, along: int) -> Tensor:
-    """The posterior mean of offsets that were ``measured`` with this error ``variance``, over those measurements.
-
-    The prior is a mixture of zero and a Gaussian, fitted to each band. So a band may have no stripes, a few strong
-    ones, or a weak one in every line.
-    """
-    dim = across(along)
-    power = measured.square()
-    striped = torch.sigmoid((power / variance - 9) / 2)
-    for _ in range(4):
-        count = striped.sum(dim, keepdim=True)
-        share = (count + 0.01) / (measured.shape[dim] + 2)
-        spread = ((striped * power).sum(dim, keepdim=True) / (count + 1e-3)).maximum(3 * variance)
-        evidence = power * (1 / variance - 1 / spread) - torch.log(spread / variance)
-        striped = torch.sigmoid(evidence / 2 + torch.logit(share))
+    """The posterior mean of offsets that were ``measured`` with this error ``variance``, over those measurements."""
+    striped, spread = stripe_prior(measured, variance, across(along))
     return striped * (1 - variance / spread)

@@ -1,0 +1,122 @@
+"""Patterns are taken out before the rounds, one at a time, since each would earn components of the scene's subspace."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...estimation.patterns.broken import find_broken
+from ...estimation.patterns.flicker import find_flicker
+from ...estimation.patterns.gains import find_gains
+from ...estimation.patterns.power import Power
+from ...estimation.patterns.sample import Sample
+from ...estimation.patterns.segments import refined_angle
+from ...estimation.patterns.stripes import find_stripes
+from ...estimation.patterns.waves import find_wave
+from ...ops.differences import HEIGHT, WIDTH
+from .start import first_beliefs
+from .state import BANDING, BROKEN, FLICKER, GAINS, INTERFERENCE, MOST_WAVES, SLANTED, Beliefs, Measured, Pattern
+
+_SMALLEST_SIDE, _FEWEST_PIXELS = 24, 1000
+_TAMED = 3.5
+_LEAST_RIDGE, _PLAIN_RIDGE = 1.3, 2.5
+_LEAST_UPRIGHT, _LEAST_SLANTED = 0.1, 0.05
+_MOST = {INTERFERENCE: MOST_WAVES, SLANTED: 2}
+# On a tiled scene, a tile has these only if the scene does.
+_SCENE_WIDE = (INTERFERENCE, SLANTED, FLICKER)
+
+_UPRIGHT: dict[str, Callable[[Sample], tuple[Tensor, float] | None]] = {
+    GAINS: find_gains,
+    BANDING: partial(find_stripes, angle=0, least_power=_LEAST_UPRIGHT),
+    FLICKER: find_flicker,
+    BROKEN: find_broken,
+}
+
+Found = tuple[Pattern, Tensor]
+
+
+def without_patterns(cube: Measured, agreed: tuple[Pattern, ...] | None = None) -> tuple[Measured, Beliefs]:
+    """The cube less the patterns that it plainly has, and first beliefs about what is left.
+
+    Args:
+        agreed: The patterns of the scene, if this is one tile of it.
+    """
+    beliefs = first_beliefs(cube)
+    if cube.values.is_meta or cube.has_few_bands or min(cube.present.shape) < _SMALLEST_SIDE:
+        return cube, beliefs
+    while True:
+        with torch.no_grad():
+            sample = _sample(cube, beliefs)
+            found = (
+                next(_search(sample, cube.patterns, agreed), None) if sample.present.sum() >= _FEWEST_PIXELS else None
+            )
+        if found is None:
+            return cube, beliefs
+        pattern, removed = found
+        total = removed if cube.pattern is None else cube.pattern + removed
+        cube = cube._replace(values=cube.values - removed, pattern=total, patterns=(*cube.patterns, pattern))
+        beliefs = first_beliefs(cube)
+
+
+def _sample(cube: Measured, beliefs: Beliefs) -> Sample:
+    prediction, reach = beliefs.scene.clean, _TAMED * beliefs.gaussian.variance.sqrt()
+    tamed = prediction + beliefs.residual.clamp(-reach, reach) * cube.weight
+    return Sample(
+        cube.values, tamed, torch.lerp(prediction, cube.values, beliefs.outliers.inlier), cube.usable, cube.present
+    )
+
+
+def _search(sample: Sample, known: tuple[Pattern, ...], agreed: tuple[Pattern, ...] | None) -> Iterator[Found]:
+    """The plainest kinds first, as they would hide or mimic the others."""
+
+    def is_open(kind: str, along: int | None = None) -> bool:
+        is_allowed = (
+            agreed is None or kind not in _SCENE_WIDE or any(pattern[:2] == (kind, along) for pattern in agreed)
+        )
+        return is_allowed and sum(pattern[:2] == (kind, along) for pattern in known) < _MOST.get(kind, 1)
+
+    def expected(kind: str) -> list[Pattern]:
+        return [one for one in agreed or () if one.kind == kind and not any(one.is_like(other) for other in known)]
+
+    def waves() -> Iterator[Found]:
+        peaks = [power.peak()] if agreed is None else [_as_frequency(wave) for wave in expected(INTERFERENCE)]
+        for peak in filter(None, peaks) if is_open(INTERFERENCE) else ():
+            if wave := find_wave(sample, power, peak):
+                yield Pattern(INTERFERENCE, None, 1 / math.hypot(*wave[1]), math.degrees(math.atan2(*wave[1]))), wave[0]
+
+    def slanted() -> Iterator[Found]:
+        angles = (
+            [angle] * (height > _LEAST_RIDGE)
+            if agreed is None
+            else [math.radians(one.angle) for one in expected(SLANTED)]
+        )
+        for near in angles if is_open(SLANTED) else ():
+            exact = refined_angle(power.images, sample.present, near)
+            if stripes := find_stripes(sample, exact, _LEAST_SLANTED if agreed is None else _LEAST_SLANTED / 5):
+                yield Pattern(SLANTED, None, stripes.width, math.degrees(exact)), stripes.offsets
+
+    power = Power.of(sample)
+    angle, height = power.ridge()
+    for search in (slanted, waves) if height > _PLAIN_RIDGE else (waves, slanted):
+        yield from search()
+    views = {HEIGHT: sample, WIDTH: Sample(*(part.mT for part in sample))}
+    for kind, find in _UPRIGHT.items():
+        for along, view in views.items():
+            if is_open(kind, along) and (found := find(view)):
+                yield Pattern(kind, along, found[1]), found[0] if along == HEIGHT else found[0].mT
+
+
+def _as_frequency(wave: Pattern) -> tuple[float, float]:
+    return math.sin(math.radians(wave.angle)) / wave.size, math.cos(math.radians(wave.angle)) / wave.size
+
+
+def agreed_on(tiles: list[tuple[Pattern, ...]]) -> tuple[Pattern, ...]:
+    """The patterns that at least half of a scene's tiles have."""
+    agreed: list[Pattern] = []
+    for pattern in (pattern for tile in tiles for pattern in tile):
+        alike = [one for tile in tiles for one in [one for one in tile if one.is_like(pattern)][:1]]
+        if 2 * len(alike) >= len(tiles) and not any(pattern.is_like(other) for other in agreed):
+            agreed.append(sorted(alike, key=lambda one: one.angle)[len(alike) // 2])
+    return tuple(agreed)
