@@ -4,13 +4,19 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-hsi demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
+
+# Each direct requirement at its lower bound, in an environment of its own. Outside macOS, that torch is several GB.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/pip install --quiet $$(sed -n '/^dependencies/,/^]/s/.*"\([a-z0-9]*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml) --editable ".[dev]"
+	$(VENV)-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

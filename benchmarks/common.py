@@ -1,12 +1,13 @@
 """Scenes, timing and tables for the benchmarks."""
 
 import multiprocessing
-import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 
 from torch_hsi import io, metrics
@@ -78,6 +79,10 @@ def peak_gigabytes(device):
         return torch.cuda.max_memory_allocated(device) / 1e9
     if (status := Path("/proc/self/status")).exists():  # ru_maxrss would include the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 

@@ -146,4 +146,21 @@ def backward(options):
         row(label, forward, both / forward, both / inference, peak)
 
 
-TABLES = (solvers, whole_glf, awkward_sizes, memory, backward)
+def training_pass(checkpointing, device):
+    """The seconds, and the peak in copies of the input."""
+    noisy = cube(128).to(device).requires_grad_()
+    before = peak_gigabytes(device)
+    _, seconds = timed(lambda: torch_hsi.SDTVLA(checkpointing=checkpointing)(noisy).square().mean().backward(), device)
+    return seconds, (peak_gigabytes(device) - before) * 1e9 / noisy.nbytes
+
+
+def checkpointing(options):
+    row = table(
+        "SDTVLA forward and backward at 128 x 128 x 191", "checkpointing", "Seconds", "Peak, in copies of the input"
+    )
+    for setting in (False, True):
+        seconds, copies = in_own_process(training_pass, setting, options.device)
+        row(setting, seconds, round(copies))
+
+
+TABLES = (solvers, whole_glf, awkward_sizes, memory, backward, checkpointing)

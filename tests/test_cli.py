@@ -8,6 +8,7 @@ from functools import partial
 from html.parser import HTMLParser
 
 import numpy as np
+import psutil
 import pytest
 import scipy.io
 
@@ -140,8 +141,10 @@ def test_a_failure_is_one_line_and_changes_nothing(arguments, message, folder, c
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
-def test_an_interruption_keeps_the_earlier_output(how, folder):
+@pytest.mark.skipif(os.name != "posix", reason="these signals are POSIX's")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
+def test_an_interruption_keeps_the_earlier_output(name, folder):
+    how = getattr(signal, name)
     (folder / "out.npy").write_text("earlier")
     endless = ("--method", "sdtvla", "--set", "iterations=1000000")
 
@@ -181,7 +184,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(run):
         while not (busy := [worker for worker, tasks in client.processing().items() if tasks]):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.02)
-        os.kill(pids[busy[0]], signal.SIGKILL)
+        psutil.Process(pids[busy[0]]).kill()
         errors = process.communicate(timeout=200)[1]
         assert process.returncode == 0, errors
     np.testing.assert_allclose(np.load("remote.npy"), np.load("local.npy"), atol=1e-4)

@@ -11,7 +11,7 @@ import unrolled
 from torch_hsi import io
 from torch_hsi.cli import main
 from unrolled.data import CubeData
-from unrolled.training import blind_spot_error
+from unrolled.training import UnrolledTraining, blind_spot_error
 
 from .helpers import ROOT, noisy_scene, psnr, run_python, small_cube
 
@@ -74,6 +74,8 @@ def test_fit_resume_validate_test_and_predict_on_a_folder(run, cubes, tmp_path):
         ).keys()
     run("predict", "sdtvla", *data, f"--ckpt_path={last}")
     assert sorted(path.name for path in (tmp_path / "predictions").iterdir()) == ["a.hdr", "a.img", "b.tif", "c.npy"]
+    run("predict", "sdtvla", *data, f"--ckpt_path={last}", "--model.predictions=elsewhere")
+    assert (tmp_path / "elsewhere" / "c.npy").exists()
     assert (io.read("predictions/b.tif").data[3] == 7).all()
 
 
@@ -125,3 +127,23 @@ def test_radiance_scenes_take_their_share_of_the_training():
     # Only a smooth reflectance scene is stretched to start at 0 in every band.
     assert [bool(scene.cube.amin((1, 2)).any()) for scene in data.training_scenes] == [False, True, False, True]
     assert all(-0.5 < scene.cube.median() < 1 for scene in data.training_scenes)
+
+
+def test_a_resumed_run_draws_new_crops(run, tmp_path, monkeypatch):
+    seen, step = [], UnrolledTraining.training_step
+
+    def noting(self, batch, index):
+        seen.extend(item["noisy"].sum().item() for item in batch)
+        return step(self, batch, index)
+
+    monkeypatch.setattr(UnrolledTraining, "training_step", noting)
+    run("fit", "sdtvla")
+    run("fit", "sdtvla", f"--ckpt_path={checkpoint(tmp_path)}", "--trainer.max_epochs=2")
+    assert len(set(seen)) == 8
+
+
+@pytest.mark.parametrize("learn", [["tv_weight"], None])
+def test_every_trained_parameter_gets_a_gradient_as_ddp_demands(learn):
+    model = unrolled.Unrolled(torch_hsi.SDTVLA(), 2, learn=learn, noise_conditioned=True)
+    model(small_cube(dtype=torch.float32)).sum().backward()
+    assert all(parameter.grad is not None for parameter in model.parameters() if parameter.requires_grad)

@@ -119,3 +119,12 @@ def test_a_stored_file_of_format_1_still_gives_its_result():
     stored = safetensors.torch.load_file(ROOT / "tests/stored/weights-1-result.safetensors")
     model = unrolled.load(ROOT / "tests/stored/weights-1.safetensors")
     torch.testing.assert_close(model(stored["noisy"]), stored["clean"], atol=1e-5, rtol=0)
+
+
+def test_a_changed_type_fails_the_checksum(tmp_path):
+    unrolled.save(unrolled.Unrolled(torch_hsi.SDTVLA(), 2).half(), path := tmp_path / "a.safetensors")
+    with safetensors.safe_open(path, "pt") as file:
+        metadata, factors = file.metadata(), file.get_tensor("log_factors")
+    safetensors.torch.save_file({"log_factors": factors.view(torch.bfloat16)}, tmp_path / "b.safetensors", metadata)
+    with pytest.raises(ValueError, match="checksum"):
+        unrolled.load(tmp_path / "b.safetensors")

@@ -7,6 +7,7 @@ from . import noise, ops
 from .estimators import estimate_noise, estimate_rank
 from .pipeline.api import denoise
 from .scenes import radiance_scene, synthetic_scene
+from .solvers.any_units import AnyUnits
 from .solvers.atvlr import ATVLR
 from .solvers.auto import AutoDenoiser, Findings
 from .solvers.baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
@@ -28,6 +29,7 @@ __all__ = [
     "SDTVLA",
     "SSTV",
     "TV3D",
+    "AnyUnits",
     "AutoDenoiser",
     "Decomposition",
     "Findings",

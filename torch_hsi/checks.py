@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .ops.tracing import hides_values
+
 
 def check_count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -76,7 +78,7 @@ def checked_mask(mask: Any, cube: Tensor) -> Tensor:
 def checked_sigma(sigma: Any, cube: Tensor, dtype: torch.dtype) -> Tensor:
     """``sigma`` as ``(cubes, bands)``. A shape that fits both cubes and bands is read as one value per cube."""
     sigma = torch.as_tensor(sigma, dtype=dtype)
-    if not sigma.is_meta and not bool((sigma.isfinite() & (sigma >= 0)).all()):
+    if not (sigma.is_meta or hides_values()) and not bool((sigma.isfinite() & (sigma >= 0)).all()):
         raise ValueError("sigma must be finite and not negative")
     batch, bands = cube.shape[:-3], cube.shape[-3]
     given = tuple(sigma.shape)

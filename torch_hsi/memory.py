@@ -50,7 +50,7 @@ def reuse_freed_memory(cube: Tensor) -> Iterator[None]:
                 _libc.malloc_trim(0)
 
 
-def release_idle_memory() -> None:
+def release_idle_memory(cube: Tensor) -> None:
     """Give back kept blocks. Now and then one becomes too fragmented to reuse, which in a long loop would add up."""
-    if _libc is not None and _users:
+    if _libc is not None and cube.is_cpu and cube.numel() >= _SMALLEST_CUBE:
         _libc.malloc_trim(0)

@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
+
 _listener: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda fraction: None)
 
 
 def report(fraction: float) -> None:
     """Say that this fraction of the current job is done."""
-    _listener.get()(fraction)
+    if not torch.compiler.is_compiling():
+        _listener.get()(fraction)
 
 
 @contextmanager

@@ -145,20 +145,30 @@ def _from_an_instrument(
 class Crops(Dataset):
     """Items have ``noisy``, ``mask`` (or None) and, if ``noise_kind`` says to add noise, ``clean``.
 
-    With a ``seed`` an item is always the same. Without, it is drawn anew each time.
+    With a ``seed`` an item is always the same. Without, it is drawn anew each time, from torch's random numbers and
+    ``first_step``: a resumed run starts those numbers over, and would otherwise repeat itself.
     """
 
     def __init__(
-        self, scenes: list[Scene], length: int, side: int, bands: int, noise_kind: str | None, seed: int | None
+        self,
+        scenes: list[Scene],
+        length: int,
+        side: int,
+        bands: int,
+        noise_kind: str | None,
+        seed: int | None,
+        first_step: int = 0,
     ) -> None:
         self.scenes, self.length, self.side, self.bands = scenes, length, side, bands
-        self.noise_kind, self.seed = noise_kind, seed
+        self.noise_kind, self.seed, self.first_step = noise_kind, seed, first_step
 
     def __len__(self) -> int:
         return self.length
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        rng = np.random.default_rng([int(torch.randint(2**62, ())) if self.seed is None else self.seed, index])
+        rng = np.random.default_rng(
+            [int(torch.randint(2**62, ())) if self.seed is None else self.seed, index, self.first_step]
+        )
         cube, valid = self._crop(self.scenes[index % len(self.scenes)], rng)
         item: dict[str, Any] = {"noisy": cube, "mask": None if valid.all() else valid}
         if self.noise_kind:

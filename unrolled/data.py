@@ -89,7 +89,10 @@ class CubeData(LightningDataModule):
         self.training_scenes, self.validation_scenes = scenes[:split], scenes[split:]
 
     def _loader(self, scenes: list[Scene], length: int, add_noise: bool, seed: int | None) -> DataLoader:
-        crops = Crops(scenes, length, self.crop_size, self.crop_bands, self.noise if add_noise else None, seed)
+        first_step = self.trainer.global_step if self.trainer and seed is None else 0
+        crops = Crops(
+            scenes, length, self.crop_size, self.crop_bands, self.noise if add_noise else None, seed, first_step
+        )
         return DataLoader(crops, self.batch_size, shuffle=seed is None, num_workers=self.workers, collate_fn=list)
 
     def train_dataloader(self) -> DataLoader:

@@ -24,7 +24,7 @@ class Unrolled(IterativeDenoiser):
         tied: Share the factors between stages.
         noise_conditioned: Add a small network that gives each band its own factors from that band's noise, and
             that discounts far outliers if ``sparse_weight`` is learned. Dead lines and stuck values get no weight.
-        checkpointing: Recompute each stage in the backward pass, which saves memory.
+        checkpointing: Recompute the stages in the backward pass, which saves memory.
 
     >>> import torch_hsi
     >>> noisy = torch.rand(8, 16, 16)
@@ -56,6 +56,8 @@ class Unrolled(IterativeDenoiser):
         rows = 1 if tied else stages
         self.log_factors = nn.Parameter(torch.zeros(rows, len(self.learn)))
         self.conditioner = NoiseConditioner(rows, len(self.learn)) if noise_conditioned else None
+        if self.conditioner is not None and "sparse_weight" not in self.learn:
+            self.conditioner.cut_bias.requires_grad_(False)  # nothing uses it then, which DDP would not allow
 
     def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:
         if self.noise_conditioned:
@@ -76,4 +78,6 @@ class Unrolled(IterativeDenoiser):
                 weights["sparse_weight"] = weights["sparse_weight"] / discount
             return weights
 
-        return self.solver.iterate(setup, schedule, self.stages, record=record, recompute=self.checkpointing)
+        return self.solver.iterate(
+            setup, schedule, self.stages, record=record, recompute=self.checkpointing or self.solver.checkpointing
+        )

@@ -32,6 +32,7 @@ def describe(model: Unrolled) -> dict[str, Any]:
     if not names:
         raise ValueError(f"{type(solver).__name__} is not a built-in method; save the model's state_dict instead")
     settings: dict[str, Any] = solver.settings() | {"compile": False}
+    del settings["checkpointing"]  # it changes no result
     tensors = {name: isinstance(value, nn.Parameter) for name, value in settings.items() if isinstance(value, Tensor)}
     return {
         "version": FORMAT_VERSION,
@@ -72,6 +73,12 @@ def _build(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Unrol
     return model
 
 
+def _layout_checksum(state: Mapping[str, Tensor]) -> str:
+    """Of the types and shapes. It is a key of its own, so that files with and without it open in any release."""
+    layout = [(name, str(state[name].dtype), list(state[name].shape)) for name in sorted(state)]
+    return hashlib.sha256(json.dumps(layout).encode()).hexdigest()
+
+
 def _checksum(configuration: str, state: Mapping[str, Tensor]) -> str:
     digest = hashlib.sha256(configuration.encode())
     for name in sorted(state):
@@ -84,8 +91,9 @@ def save(model: Unrolled, path: str | os.PathLike, *, notes: str = "", overwrite
     state = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
     configuration = json.dumps(describe(model))
     metadata = {"format": FORMAT, "version": str(FORMAT_VERSION), "configuration": configuration, "notes": notes}
+    metadata |= {"sha256": _checksum(configuration, state), "layout_sha256": _layout_checksum(state)}
     with atomic_files([Path(path)], overwrite) as (temporary,):
-        temporary.write_bytes(safetensors.torch.save(state, metadata | {"sha256": _checksum(configuration, state)}))
+        temporary.write_bytes(safetensors.torch.save(state, metadata))
 
 
 def load(path: str | os.PathLike) -> Unrolled:
@@ -103,7 +111,12 @@ def load(path: str | os.PathLike) -> Unrolled:
     if metadata.get("format") != FORMAT or not metadata.get("version", "").isdigit():
         raise ValueError(f"{path} is not a torch-hsi weights file; make one with 'torch-hsi export'")
     check_version(path, int(metadata["version"]))
-    if metadata.get("sha256") != _checksum(metadata.get("configuration", ""), state):
+    layout, are_floats = (
+        _layout_checksum(state),
+        all(tensor.is_floating_point() for name, tensor in state.items() if not name.startswith("solver.")),
+    )
+    is_whole = metadata.get("sha256") == _checksum(metadata.get("configuration", ""), state)
+    if not (is_whole and are_floats and metadata.get("layout_sha256", layout) == layout):
         raise ValueError(f"{path} is damaged: its checksum does not match; copy or export it again")
     return _build(json.loads(metadata["configuration"]), state).eval()
 

@@ -55,7 +55,7 @@ class UnrolledTraining(LightningModule):
         learn: The names of the weights to learn. By default, all.
         tied: Share the learned factors between stages.
         noise_conditioned: Give each band its own weights, from its noise.
-        checkpointing: Recompute each stage in the backward pass, which saves memory.
+        checkpointing: Recompute the stages in the backward pass, which saves memory.
         learning_rate: At the start.
         hidden_share: The share of values to hide when the data have no clean cubes.
         predictions: The folder that ``predict`` writes to.

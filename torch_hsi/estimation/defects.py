@@ -9,6 +9,7 @@ from torch.nn.functional import max_pool2d, pad
 
 from ..ops.differences import HEIGHT, IMAGE, WIDTH
 from ..ops.filters import mirrored
+from ..ops.portable import median
 from .robust import sampled
 
 _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
@@ -78,8 +79,8 @@ def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
     values = sampled(cube, pixels).masked_fill(~sampled(valid, pixels), torch.inf).sort(1).values
     # Each band's distinct values in order, and how often each occurs, with an empty place at either end
     run = pad(values[:, 1:] != values[:, :-1], (1, 0), value=True).cumsum(1)
-    levels = values.new_zeros(len(values), values.shape[1] + 2).scatter_(1, run, values)
-    counts = torch.zeros_like(levels).scatter_add_(1, run, values.isfinite().to(values.dtype))
+    levels = values.new_zeros(len(values), values.shape[1] + 2).scatter(1, run, values)
+    counts = torch.zeros_like(levels).scatter_add(1, run, values.isfinite().to(values.dtype))
     top, place = counts[:, 1:-1].topk(min(_MOST_SPIKES, values.shape[1]))
     below, above = counts.gather(1, place), counts.gather(1, place + 2)
     is_varied = ((counts > 0).sum(1, keepdim=True) >= 32) & (below > 0) & (above > 0)
@@ -87,7 +88,7 @@ def repeated_values(cube: Tensor, valid: Tensor, pixels: int = 4000) -> Tensor:
     spikes = levels.gather(1, place + 1).masked_fill(~(is_varied & stands_out), torch.nan)
     found = torch.zeros_like(valid)
     for spike in spikes.T:
-        found |= cube == spike[:, None, None]
+        found = found | (cube == spike[:, None, None])
     return found & valid
 
 
@@ -128,7 +129,7 @@ def piled_ends(cube: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         step = depth.masked_fill(at_end, torch.inf).amin(IMAGE, keepdim=True)
         # The tail of rounded noise has fewer values at its end than next to it.
         is_pile = (pile >= _SMALLEST_PILE) & (pile > 2 * (depth == step).sum(IMAGE, keepdim=True)) & (pile < count)
-        typical = sampled(depth.masked_fill(at_end | ~valid, torch.nan), 1000).nanmedian(-1).values[:, None, None]
+        typical = median(sampled(depth.masked_fill(at_end | ~valid, torch.nan), 1000), -1)[:, None, None]
         close = ((depth < _CLOSE * typical) & ~at_end).sum(IMAGE, keepdim=True)
         together = (at_end[..., 1:] & at_end[..., :-1]).sum(IMAGE, keepdim=True) / pile
         is_salt = (pile > 0.05 * count) & (close < 0.02 * pile) & (together < 1.2 * pile / count + 0.02)
@@ -144,7 +145,7 @@ def cut_lines(cut: Tensor, along: int) -> Tensor:
     share = (cut < 0).sum(along, keepdim=True) / (cut <= 0).sum(along, keepdim=True).clamp_min(1)
     across = HEIGHT + WIDTH - along
     around = mirrored(share, across, 2 * WIDEST_DEAD_LINE).unfold(across, 4 * WIDEST_DEAD_LINE + 1, 1)
-    return (share > 0.95) & (around.kthvalue(WIDEST_DEAD_LINE, -1).values < 0.6)
+    return (share > 0.95) & (around.sort(-1).values[..., WIDEST_DEAD_LINE - 1] < 0.6)
 
 
 def rounding_step(cube: Tensor, valid: Tensor) -> Tensor:

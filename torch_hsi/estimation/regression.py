@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops.portable import inverse_positive, median
 from ..ops.spectrum import Spectrum, gram_matrix, safe_sqrt, widened
 from .robust import robust_scale
 
@@ -16,6 +17,7 @@ _WILD_SIGMAS = 20.0
 # Strict at first, since a band with many outliers starts with a poor fit and too wide a spread.
 _CUTS = (1.5, 1.8, 2.5, 3.5)
 _PIXELS_PER_REGRESSOR = 6
+_NEARLY_CONSTANT = 1e-9  # of the mean variance
 FEW_BANDS = 16
 
 
@@ -47,7 +49,7 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int, extra_rounds:
 
     # Medians are slow, so they see only the start of the sample.
     head = slice(max(size // 4, 1024))
-    middle = observed[..., head].masked_fill(~usable[..., head], torch.nan).nanmedian(-1, keepdim=True).values
+    middle = median(observed[..., head].masked_fill(~usable[..., head], torch.nan), -1, keepdim=True)
     middle = middle.nan_to_num(0)
     distance = (observed - middle).abs().detach()
     spread = robust_scale(distance[..., head], usable[..., head])
@@ -123,7 +125,10 @@ def innovation_filter(centred: Tensor, same_block: Tensor) -> Tensor:
     """The matrix that maps bands to what is left of each after regression on the others."""
     covariance = widened(gram_matrix(centred)) * same_block
     ridge = 16 * torch.finfo(torch.float32).eps * covariance.diagonal(dim1=-2, dim2=-1)
-    precision = torch.linalg.inv_ex(covariance + torch.diag_embed(ridge + 1e-12)).inverse
+    # A band that is constant but for rounding errors would get coefficients, and so gradients, without bound.
+    varies = ridge > _NEARLY_CONSTANT * ridge.mean(-1, keepdim=True)
+    covariance = covariance * (varies[..., :, None] & varies[..., None, :])
+    precision = inverse_positive(covariance + torch.diag_embed(torch.where(varies, ridge + 1e-12, 1)))
     return (precision / precision.diagonal(dim1=-2, dim2=-1)[..., None]).to(centred.dtype)
 
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..ops.portable import median
+
 _MAD_TO_SIGMA = 1.4826
 MEDIAN_CHI_SQUARED = 0.455
 _MEDIAN_ERROR = 2.33  # the relative error of that median, times the root of the sample's size
@@ -13,8 +15,8 @@ _MEDIAN_ERROR = 2.33  # the relative error of that median, times the root of the
 def robust_scale(magnitude: Tensor, usable: Tensor | None = None) -> Tensor:
     """The Gaussian spread that the median of absolute values implies, along the last axis; 0 if none is usable."""
     if usable is None:
-        return _MAD_TO_SIGMA * magnitude.median(-1, keepdim=True).values
-    return _MAD_TO_SIGMA * magnitude.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+        return _MAD_TO_SIGMA * median(magnitude, -1, keepdim=True)
+    return _MAD_TO_SIGMA * median(magnitude.masked_fill(~usable, torch.nan), -1, keepdim=True).nan_to_num(0)
 
 
 def sampled(cube: Tensor, pixels: int) -> Tensor:
@@ -30,7 +32,7 @@ def pixel_misfit(score: Tensor, usable: Tensor) -> Tensor:
 
     It is a median over the bands, so a few impulses do not raise it.
     """
-    middle = score.masked_fill(~usable, torch.nan).nanmedian(0, keepdim=True).values
+    middle = median(score.masked_fill(~usable, torch.nan), 0, keepdim=True)
     typical = middle.nanmedian().nan_to_num(1).clamp_min(MEDIAN_CHI_SQUARED)
     chance = math.exp(3 * _MEDIAN_ERROR / len(score) ** 0.5)
     return (middle.nan_to_num(0) / (typical * chance)).clamp_min(1)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..ops.collaborative import collaborative_filter
+from ..ops.portable import cholesky
 from ..ops.spectrum import Spectrum, gram_matrix, widened
 from .lines import without_lines
 from .regression import FEW_BANDS, noise_edge
@@ -166,7 +167,7 @@ class SignalSubspace:
         basis = self._basis(correlation)
         rank, image = basis.shape[1], self.centred.shape[1:]
         covariance = basis.T @ (band_noise[:, None] * basis)
-        root = torch.linalg.cholesky_ex(covariance + 1e-4 * _identity(covariance)).L
+        root = cholesky(covariance + 1e-4 * _identity(covariance))
         analysis = torch.linalg.solve_triangular(root, basis.T, upper=False)
 
         def eigen_images(cube: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d
 
+from ..ops.portable import median
+
 _SCALES, _ORIENTATIONS, _SHORTEST_WAVELENGTH = 4, 4, 6
 _CONGRUENCY_CONSTANT, _GRADIENT_CONSTANT = 0.85, 160.0
 
@@ -60,7 +62,7 @@ def _phase_congruency(images: Tensor) -> Tensor:
         total = responses.sum(1, keepdim=True)
         aligned = responses * (total / (total.abs() + tiny)).conj()
         # The finest scale is taken to be mostly noise, whose energy is Rayleigh distributed.
-        finest = responses[:, 0].abs().square().flatten(1).median(1).values
+        finest = median(responses[:, 0].abs().square().flatten(1), 1)
         power = finest / math.log(2) / filters[0].square().sum()
         rayleigh = (power * pixels * torch.fft.ifft2(filters.sum(0)).real.square().sum()).sqrt()
         threshold = rayleigh * (math.sqrt(math.pi / 2) + 2 * math.sqrt(2 - math.pi / 2)) / 1.7

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .matching import match_patches
 from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
+from .portable import solve_positive
 from .spectrum import Spectrum, gram_matrix, safe_sqrt
 
 _VALUES_PER_CHUNK = 2**22
@@ -62,9 +63,9 @@ def wiener_groups(groups: Tensor, pilots: Tensor) -> Tensor:
     ridge = ridge * (count + 10 * torch.finfo(groups.dtype).eps * guides.square().sum((1, 2), keepdim=True))
     if size <= count:
         gram = guides.mT @ guides
-        signal = torch.linalg.solve_ex(gram + ridge, (members - mean).mT).result.mT @ gram
+        signal = solve_positive(gram + ridge, (members - mean).mT).mT @ gram
     else:
-        signal = torch.linalg.solve_ex(guides @ guides.mT + ridge, guides @ (members - mean).mT).result.mT @ guides
+        signal = solve_positive(guides @ guides.mT + ridge, guides @ (members - mean).mT).mT @ guides
     return (mean + signal).view_as(groups)
 
 
@@ -122,6 +123,6 @@ def collaborative_filter(
             filtered = wiener_groups(groups / level, patches(compared, index) / level) * level
         else:
             filtered = factorise_groups(groups / level) * level
-        scatter_add_(total, index, filtered if root is None else root[1] @ filtered)
-        scatter_add_(coverage, index, table.new_ones(index.shape))
+        total = scatter_add_(total, index, filtered if root is None else root[1] @ filtered)
+        coverage = scatter_add_(coverage, index, table.new_ones(index.shape))
     return to_cube(total / coverage, height, width)[0]

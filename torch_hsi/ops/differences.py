@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracing import is_transformed
+
 BANDS, HEIGHT, WIDTH = -3, -2, -1
 IMAGE = (HEIGHT, WIDTH)
 
@@ -28,7 +30,7 @@ def difference_adjoint(x: Tensor, dim: int) -> Tensor:
 
 
 def _difference(x: Tensor, dim: int, adjoint: bool) -> Tensor:
-    if not torch.compiler.is_compiling():
+    if not is_transformed():
         return _Difference.apply(x, dim, adjoint)
     if dim != BANDS:
         return x.roll(1 if adjoint else -1, dim) - x

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .band_smoothing import smooth_bands
+from .band_smoothing import by_cosines, smooth_bands
 from .differences import BANDS, HEIGHT, WIDTH, difference
 from .kernels import opaque
+from .tracing import needs_plain_operations
 
 # A CPU transforms a few images at a time faster than the whole cube, as they stay in cache.
 _CACHED_VALUES = 2**19
@@ -22,22 +23,36 @@ _SMALLEST_PADDED_SIDE = 64
 
 def solve_spatial(rhs: Tensor) -> Tensor:
     """Solve ``(I + Δ) x = rhs``."""
-    return _Solve.apply(rhs, rhs.new_zeros(()), "spatial")
+    return _solved(rhs, rhs.new_zeros(()), "spatial")
 
 
 def solve_spectral(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz) x = rhs``."""
-    return _Solve.apply(rhs, weight, "spectral")
+    return _solved(rhs, weight, "spectral")
 
 
 def solve_3d(rhs: Tensor, spectral_weight: Tensor) -> Tensor:
     """Solve ``(I + Δ + spectral_weight DzᵀDz) x = rhs``."""
-    return _Solve.apply(rhs, spectral_weight, "3d")
+    return _solved(rhs, spectral_weight, "3d")
 
 
 def solve_cross(rhs: Tensor, weight: Tensor) -> Tensor:
     """Solve ``(I + weight DzᵀDz Δ) x = rhs`` for a weight of at most 1."""
-    return _Solve.apply(rhs, weight, "cross")
+    return _solved(rhs, weight, "cross")
+
+
+def _solved(rhs: Tensor, weight: Tensor, system: str) -> Tensor:
+    if not needs_plain_operations():
+        return _Solve.apply(rhs, weight, system)
+    if system == "spectral":
+        return by_cosines(rhs, weight)
+    height, width = rhs.shape[-2:]
+    laplacian = _eigenvalues(height, rhs)[:, None] + _eigenvalues(width, rhs)[: width // 2 + 1]
+    spectrum = torch.fft.rfft2(rhs) if system == "cross" else torch.fft.rfft2(rhs) / (1 + laplacian)
+    if system != "spatial":
+        stiffness = weight * laplacian if system == "cross" else weight / (1 + laplacian)
+        spectrum = torch.complex(by_cosines(spectrum.real, stiffness), by_cosines(spectrum.imag, stiffness))
+    return torch.fft.irfft2(spectrum, s=(height, width))
 
 
 def _eigenvalues(size: int, like: Tensor) -> Tensor:
@@ -109,7 +124,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
         solution, weight = ctx.saved_tensors
-        grad_rhs = _Solve.apply(grad, weight, ctx.system)
+        grad_rhs = _solved(grad.contiguous(), weight, ctx.system)
         if not ctx.needs_input_grad[1]:
             return grad_rhs, None, None
         left, right = difference(grad_rhs, BANDS), difference(solution, BANDS)

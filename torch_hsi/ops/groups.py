@@ -42,7 +42,9 @@ class PatchGroups:
         operators = torch.zeros_like(grams)
         for members in self.members.split(max(1, _VALUES_PER_CHUNK // (batch * bands * bands)), 1):
             spectrum = Spectrum.of_gram(_sum_of_rows(grams, members).unflatten(-1, (bands, bands)))
-            _add_to_rows_(operators, members, spectrum.operator(*soft_gain(spectrum.values[..., :rank], threshold)))
+            operators = _add_to_rows_(
+                operators, members, spectrum.operator(*soft_gain(spectrum.values[..., :rank], threshold))
+            )
         operators = _add_to_rows_(torch.zeros_like(block_grams), self.patch_blocks, operators / self.memberships)
         blocks = blocks @ operators.unflatten(-1, (bands, bands)).to(cube.dtype)
         total = scatter_add_(torch.zeros_like(table), self.block_pixels, blocks)
@@ -53,7 +55,7 @@ def _blocks_along(starts: list[int], size: int, stride: int, device: torch.devic
     """Along one axis, the positions in each block and the blocks of each patch."""
     length = size // 2 if len(starts) > 1 and size % (2 * stride) == 0 else size
     parts = [range(start, start + size, length) for start in starts]
-    numbers = {start: number for number, start in enumerate(sorted(set().union(*parts)))}
+    numbers = {start: number for number, start in enumerate(sorted({start for part in parts for start in part}))}
     positions = [list(range(start, start + length)) for start in numbers]
     blocks = [[numbers[start] for start in part] for part in parts]
     return torch.tensor(positions, device=device), torch.tensor(blocks, device=device)
@@ -78,7 +80,7 @@ def _sum_of_rows(table: Tensor, index: Tensor) -> Tensor:
 
 
 def _add_to_rows_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    """The adjoint of :func:`_sum_of_rows`, added to ``table`` in place."""
+    """The adjoint of :func:`_sum_of_rows`, added to ``table``."""
     for column in index.unbind(-1):
-        scatter_add_(table, column, rows)
+        table = scatter_add_(table, column, rows)
     return table

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .tracing import is_transformed, needs_plain_operations
+
 
 def to_pixels(cube: Tensor) -> Tensor:
     """``(batch, bands, height, width)`` as a pixel table."""
-    return cube.contiguous(memory_format=torch.channels_last).flatten(2).mT.contiguous()
+    if not needs_plain_operations():  # it transposes faster
+        cube = cube.contiguous(memory_format=torch.channels_last)
+    return cube.flatten(2).mT.contiguous()
 
 
 def to_cube(pixels: Tensor, height: int, width: int) -> Tensor:
@@ -39,10 +43,13 @@ def gather(table: Tensor, index: Tensor) -> Tensor:
 
 
 def scatter_add_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    """The adjoint of :func:`gather`, added to ``table`` in place."""
+    """The adjoint of :func:`gather`, added to ``table``. Use the result, which under a transform is a new tensor."""
     index = _flat_index(index.expand(len(table), *index.shape[1:]), table.shape[1])
     columns = table.shape[-1]
-    table.view(-1, columns).scatter_add_(0, index[:, None].expand(-1, columns), rows.reshape(-1, columns))
+    index, rows = index[:, None].expand(-1, columns), rows.reshape(-1, columns)
+    if is_transformed():
+        return table.reshape(-1, columns).scatter_add(0, index, rows).view(table.shape)
+    table.view(-1, columns).scatter_add_(0, index, rows)
     return table
 
 

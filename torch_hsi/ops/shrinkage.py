@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracing import is_transformed, needs_plain_operations
+
 
 def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
     """``sign(x) max(|x| - threshold, 0)``, the proximal operator of the l1 norm.
@@ -20,13 +22,16 @@ def soft_split(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
 
     In scaled ADMM these are the updates of an l1 variable and of its multiplier.
     """
-    if torch.compiler.is_compiling():
+    if is_transformed():
         return _split(x, threshold)
     return _SoftSplit.apply(x, threshold)
 
 
 def _split(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-    remainder = torch.clamp(x, -threshold, threshold)
+    if needs_plain_operations():  # clamp's derivatives differ between the modes where the threshold is zero
+        remainder = torch.where(x.abs() > threshold, x.sign() * threshold, x)
+    else:
+        remainder = torch.clamp(x, -threshold, threshold)
     return x - remainder, remainder
 
 
@@ -42,7 +47,7 @@ class _SoftSplit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_shrunk: Tensor, grad_remainder: Tensor) -> tuple[Tensor, Tensor | None]:
-        side = ctx.saved_tensors[0].sign()
+        side = ctx.saved_tensors[0].detach().sign()
         grad_threshold = (grad_remainder - grad_shrunk) * side
         grad_x = torch.addcmul(grad_remainder, grad_threshold, side, value=-1)
         return grad_x, grad_threshold.sum_to_size(ctx.threshold_shape) if ctx.needs_input_grad[1] else None

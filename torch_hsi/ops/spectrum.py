@@ -3,16 +3,19 @@
 Autograd through ``svd`` or ``eigh`` divides by gaps between eigenvalues, which vanish for the zero and low-rank
 matrices that denoisers make. Here the vectors are never differentiated alone. They enter through a whole function
 of the Gram matrix, whose derivative is made of divided differences (the Daleckii-Krein formula), with finite limits.
+Second derivatives and torch's transforms go through ``perturbation.py``.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .kernels import opaque
+from .perturbation import gaps, perturbed_basis, perturbed_operator, perturbed_values
+from .tracing import needs_plain_operations
 
 _SUMMED_COLUMNS = 1024
 LONG_ROW = 4 * _SUMMED_COLUMNS
@@ -34,6 +37,9 @@ def gram_matrix(matrix: Tensor) -> Tensor:
 
     A Gram matrix squares the condition number, so in single precision it would lose the small singular values.
     """
+    if needs_plain_operations():
+        matrix = widened(matrix) if _is_long(matrix) else matrix
+        return matrix @ matrix.mH
     return _Gram.apply(matrix)
 
 
@@ -85,19 +91,11 @@ def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
         # torch works through a batch one matrix at a time, and LAPACK cannot keep several cores busy on a small one.
         # Inference mode belongs to a thread, and only under it may the workers write to tensors made under it.
         work = torch.inference_mode()(_eigh) if values.is_inference() else _eigh
-        try:
-            with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
-                list(pool.map(work, *(part.chunk(threads) for part in (batch, values, rows))))
-        finally:
-            torch.set_num_threads(threads)  # the workers' setting would otherwise pass to every new thread
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, *(part.chunk(threads) for part in (batch, values, rows))))
     else:
         _eigh(batch, values, rows)
     return values.to(gram.device).view(gram.shape[:-1]), rows.to(gram.device).view(gram.shape)
-
-
-def _use_one_core() -> None:
-    torch.get_num_threads()  # a thread's first such call resets its setting
-    torch.set_num_threads(1)
 
 
 def _eigh(batch: Tensor, values: Tensor, rows: Tensor) -> None:
@@ -118,9 +116,15 @@ class Spectrum(NamedTuple):
     """The singular values: positive and differentiable."""
     vectors: Tensor
     """The left singular vectors, as constants."""
+    eigenvalues: Tensor
+    """As constants, and negative if ``gram`` has such."""
 
     @staticmethod
     def of_gram(gram: Tensor) -> "Spectrum":
+        if needs_plain_operations():
+            # Single-precision solvers can fail to converge, and a traced call cannot try again.
+            values, vectors = torch.linalg.eigh(-widened(gram.detach()))
+            return _spectrum(gram, -values.to(gram.real.dtype), vectors.to(gram.dtype))
         eigenvalues, rows = _eigenpairs(gram.detach())
         return _spectrum(gram, eigenvalues, rows.mT)
 
@@ -137,54 +141,56 @@ class Spectrum(NamedTuple):
         difference where two values tie. If the gain jumps there, as at a rank cap, the jump adds no gradient.
         """
         slope = torch.zeros_like(gain) if slope is None else slope.detach()
-        return _Operator.apply(self.gram, gain, slope, self.values.detach().square(), self.vectors)
+        function = perturbed_operator if needs_plain_operations() else _Operator.apply
+        return function(self.gram, gain, slope, self.eigenvalues, self.vectors)
 
     def basis(self, rank: int) -> Tensor:
         """The leading vectors, differentiable for any use that depends on their span alone."""
-        return _Basis.apply(self.gram, self.values.detach().square(), self.vectors, rank)
+        function = perturbed_basis if needs_plain_operations() else _Basis.apply
+        return function(self.gram, self.eigenvalues, self.vectors, rank)
 
 
 def _spectrum(gram: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Spectrum:
-    eigenvalues = _Eigenvalues.apply(gram, eigenvalues, vectors)
-    return Spectrum(gram, eigenvalues.clamp_min(torch.finfo(eigenvalues.dtype).tiny ** 0.5).sqrt(), vectors)
+    squares = (perturbed_values if needs_plain_operations() else _Eigenvalues.apply)(gram, eigenvalues, vectors)
+    return Spectrum(gram, squares.clamp_min(torch.finfo(squares.dtype).tiny ** 0.33).sqrt(), vectors, eigenvalues)
 
 
-def _gaps(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """``left[i] - right[j]`` with 1 in place of ties, and where the ties are."""
-    left, right = left[..., :, None], right[..., None, :]
-    tied = (left - right).abs() <= torch.finfo(left.dtype).eps ** 0.5 * (left + right)
-    return (left - right).masked_fill(tied, 1), tied
+def _again(function: Callable[..., Tensor], inputs: tuple[Tensor, ...], constants: tuple, grad: Tensor) -> tuple:
+    """A backward pass that can itself be differentiated."""
+    return torch.func.vjp(lambda *free: function(*free, *constants), *inputs)[1](grad)
 
 
 class _Eigenvalues(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Tensor:
-        ctx.save_for_backward(vectors)
+        ctx.save_for_backward(gram, eigenvalues, vectors)
         return eigenvalues.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (vectors,) = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        gram, eigenvalues, vectors = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *_again(perturbed_values, (gram,), (eigenvalues, vectors), grad), None, None
         return (vectors * grad[..., None, :]) @ vectors.mH, None, None
 
 
 class _Operator(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Tensor, gain: Tensor, slope: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Tensor:
-        ctx.save_for_backward(gain, slope, eigenvalues, vectors)
+        ctx.save_for_backward(gram, gain, slope, eigenvalues, vectors)
         kept = vectors[..., : gain.shape[-1]]
         return (kept * gain[..., None, :]) @ kept.mH
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        gain, slope, eigenvalues, vectors = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        gram, gain, slope, eigenvalues, vectors = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *_again(perturbed_operator, (gram, gain), (slope, eigenvalues, vectors), grad), None, None, None
         size, rank = vectors.shape[-1], gain.shape[-1]
         kept = vectors[..., :rank]
         rotated = (kept.mH @ (grad + grad.mH) / 2) @ vectors
         all_gains, all_slopes = (torch.nn.functional.pad(part, (0, size - rank)) for part in (gain, slope))
-        gap, tied = _gaps(eigenvalues[..., :rank], eigenvalues)
+        gap, tied = gaps(eigenvalues[..., :rank], eigenvalues)
         limit = (slope[..., :, None] + all_slopes[..., None, :]) / 2
         divided = torch.where(tied, limit, (gain[..., :, None] - all_gains[..., None, :]) / gap)
         # Only the rows of kept vectors are formed, and mirrored below, so their own square counts half each time.
@@ -198,15 +204,16 @@ class _Operator(torch.autograd.Function):
 class _Basis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Tensor, eigenvalues: Tensor, vectors: Tensor, rank: int) -> Tensor:
-        ctx.save_for_backward(eigenvalues, vectors)
+        ctx.save_for_backward(gram, eigenvalues, vectors)
         return vectors[..., :rank].clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        eigenvalues, vectors = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        gram, eigenvalues, vectors = ctx.saved_tensors
         rank = grad.shape[-1]
+        if torch.is_grad_enabled():
+            return *_again(perturbed_basis, (gram,), (eigenvalues, vectors, rank), grad), None, None, None
         kept, dropped = vectors[..., :rank], vectors[..., rank:]
-        gap, tied = _gaps(eigenvalues[..., :rank], eigenvalues[..., rank:])
+        gap, tied = gaps(eigenvalues[..., :rank], eigenvalues[..., rank:])
         half = kept @ (((grad.mH @ dropped) / gap).masked_fill(tied, 0) @ dropped.mH)
         return (half + half.mH) / 2, None, None, None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .spectrum import LONG_ROW, Spectrum, gram_matrix, widened
+from .tracing import needs_plain_operations
 
 Path = Literal["auto", "svd", "gram"]
 
@@ -59,7 +60,7 @@ def soft_gain(values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
 def apply_gain(spectrum: Spectrum, gain: Tensor, slope: Tensor, matrix: Tensor) -> Tensor:
     """Multiply the singular values of ``matrix`` by ``gain``."""
     rank = gain.shape[-1]
-    if gain.requires_grad or 2 * rank > matrix.shape[-2]:
+    if gain.requires_grad or needs_plain_operations() or 2 * rank > matrix.shape[-2]:
         return spectrum.operator(gain, slope).to(matrix.dtype) @ matrix
     kept = spectrum.vectors[..., :rank]
     return (kept * gain[..., None, :]).to(matrix.dtype) @ (kept.mH.to(matrix.dtype) @ matrix)

@@ -8,17 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..estimation.defects import repeated_values
-from ..estimation.regression import FEW_BANDS, fit_noise
+from ..estimation.scaling import LARGEST_SCALED, SAMPLED_PIXELS, fit_scales
 from .fill import LineCounts, Range, constant_spectra, fill_range
 
-_SAMPLED_PIXELS, _SAMPLED_VALUES = 2**14, 2**22
-_EXTRA_ROUNDS = 5  # until replaced outliers no longer flatten the predictions
-_LARGEST_SCALED = 1e3
-_LEAST_ERROR = 0.03  # of the logarithm of a deviation
-_USUAL_CURVATURE, _CLEAR_JUMP = 0.01, 0.5  # of the logarithm of the scale, from band to band
-# A band that holds little but noise is not stretched until that noise outweighs the other bands' signal.
-_LARGEST_SCALED_SIGMA = 1.0
+_SAMPLED_VALUES = 2**22
 
 
 def valid_values(raw: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -51,7 +44,7 @@ class Survey(NamedTuple):
             (band[ok].min(), band[ok].max()) if ok.any() else (np.inf, -np.inf)
             for band, ok in zip(values, valid, strict=True)
         ]
-        step = math.ceil(height * width / min(_SAMPLED_PIXELS, _SAMPLED_VALUES // bands))
+        step = math.ceil(height * width / min(SAMPLED_PIXELS, _SAMPLED_VALUES // bands))
         while math.gcd(step, width) > 1:  # so as to visit every column
             step += 1
         places = (top + np.arange(raw.shape[1]))[:, None] * width + left + np.arange(raw.shape[2])
@@ -91,7 +84,11 @@ class Units:
             sample = sample[:, varied]
         if not sample.size:
             return Units(bands, low[bands], (high - low)[bands], None, nodata, fill)
-        return Units(bands, *_fit_scales(sample, low[bands], high[bands]), nodata, fill)
+        batch, extent = (torch.from_numpy(np.ascontiguousarray(part))[None] for part in (sample, (high - low)[bands]))
+        offset, scale, sigma = fit_scales(batch, ~batch.isnan(), extent)
+        return Units(
+            bands, offset[0].numpy(), scale[0].numpy(), None if sigma is None else sigma[0].numpy(), nodata, fill
+        )
 
     def valid(self, raw: np.ndarray) -> np.ndarray:
         """Where the bands that take part hold measurements."""
@@ -114,7 +111,7 @@ class Units:
     def _scaled_band(self, raw: np.ndarray, valid: np.ndarray, number: int) -> np.ndarray:
         values = np.where(valid[number], np.ma.getdata(raw)[self.bands[number]], 0)
         with np.errstate(over="ignore"):
-            return ((values - self.offset[number]) / self.scale[number]).clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+            return ((values - self.offset[number]) / self.scale[number]).clip(-LARGEST_SCALED, LARGEST_SCALED)
 
     def changed(self, raw: np.ndarray, change: np.ndarray) -> np.ndarray:
         """``raw`` after a ``change`` to its scaled values. What is invalid, left out or unchanged stays bit for bit."""
@@ -130,51 +127,3 @@ class Units:
 def result_dtype(dtype: np.dtype) -> np.dtype:
     """A floating-point type that holds the input's values exactly."""
     return dtype.newbyteorder("=") if dtype.kind == "f" else np.promote_types(dtype, np.float32)
-
-
-def _fit_scales(
-    sample: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Offset, scale and scaled noise of each band.
-
-    A scale taken from a noisy band follows its noise and roughens every spectrum. So it is taken from what the other
-    bands predict, which has little noise, and then smoothed across the bands as far as its error allows.
-    """
-    valid = ~np.isnan(sample)
-    rough = [
-        np.percentile(band[ok], [10, 50, 90]) if ok.any() else [at] * 3
-        for band, ok, at in zip(sample, valid, low, strict=True)
-    ]
-    lower, middle, upper = np.array(rough).T
-    spread = np.where(upper > lower, upper - lower, high - low)
-    with np.errstate(over="ignore"):
-        standard = np.nan_to_num((sample - middle[:, None]) / spread[:, None]).clip(-_LARGEST_SCALED, _LARGEST_SCALED)
-    if len(sample) < FEW_BANDS:
-        return middle - spread * 0.6, spread * 1.5, None
-    cube, usable = (torch.from_numpy(part)[None, :, None] for part in (standard.astype(np.float32), valid))
-    usable = usable & ~repeated_values(cube[0], usable[0])
-    fit = fit_noise(cube, usable, _SAMPLED_PIXELS, _EXTRA_ROUNDS)
-    predicted, sigma = fit.predicted[0].double().numpy(), fit.sigma[0].double().numpy()
-
-    # Matching the bands' means and deviations is far more precise than matching their extremes.
-    mean, deviation = predicted.mean(1), np.maximum(predicted.std(1), 1e-3)
-    error = 3 * sigma / (deviation * predicted.shape[1] ** 0.5) + _LEAST_ERROR
-    deviation = np.exp(_smoothed(np.log(deviation * spread), error)) / spread
-    below, above = np.median((np.percentile(predicted, [0.01, 99.99], axis=1) - mean) / deviation, 1)
-    span = max(above - below, 2.0)
-    scale = np.maximum(span * deviation, sigma / _LARGEST_SCALED_SIGMA)
-    return middle + spread * (mean + scale * below / span), spread * scale, sigma / scale
-
-
-def _smoothed(values: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """An l1 trend filter, by reweighted least squares. It keeps real jumps, as between detectors."""
-    from scipy.linalg import solveh_banded
-
-    precision, result = error**-2, values
-    for _ in range(8):
-        curvature = np.maximum(np.abs(np.diff(result, 2)), _USUAL_CURVATURE)
-        stiffness = 1 / (_USUAL_CURVATURE * curvature * (1 + (curvature / _CLEAR_JUMP) ** 4))
-        diagonal = precision + np.convolve(stiffness, [1, 4, 1])
-        first, second = np.append(np.convolve(stiffness, [-2, -2]), 0), np.append(stiffness, [0, 0])
-        result = solveh_banded([diagonal, first, second], precision * values, lower=True)
-    return result

@@ -4,9 +4,9 @@ Multipliers are stored divided by the penalty ``μ`` of the step that made them.
 them by ``carry``, the old penalty over the new.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar, get_args
 
 import torch
@@ -21,6 +21,7 @@ from ..memory import release_idle_memory
 from ..ops.filters import fill_missing
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
+from ..ops.tracing import hides_values, is_transformed
 from .denoiser import Observation, relative_change
 from .iterative import IterativeDenoiser
 from .starts import subspace_start, warm_start
@@ -32,6 +33,8 @@ _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
 _RELEASE_INTERVAL = 25
 _BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
+_STRETCH = 0.6  # times the root of the iterations left: how many are recomputed at once
+_RECOMPUTING: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
 _POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
 
 
@@ -107,6 +110,13 @@ class Setup(NamedTuple):
     """Each of the solver's weights as ``(batch, 1 or bands, 1, 1)``."""
 
 
+class _Run(NamedTuple):
+    state: Any
+    clean: Tensor
+    running: Tensor
+    changes: tuple[Tensor, ...]
+
+
 class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     """A method defines ``weights_type``, ``defaults``, :meth:`initial_state` and :meth:`step`."""
 
@@ -118,6 +128,7 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     largest_penalty: ClassVar[float] = 1e6
     rank_rule: ClassVar[tuple[float, float]] = (1.0, 0.0)
     """The default rank is ``a k + b``, where ``k`` is the dimension of the whitened signal subspace."""
+    checkpointing = False  # for solvers that were pickled without it
 
     def __init__(
         self,
@@ -128,6 +139,7 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         start: Start,
         compile: bool,
         mask_dead_lines: bool = False,
+        checkpointing: bool = False,
         **weights: Weight,
     ) -> None:
         super().__init__()
@@ -136,6 +148,7 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         self.tol = None if tol is None else check_number("tol", tol)
         self.start = check_choice("start", start, get_args(Start))
         self.mask_dead_lines = check_flag("mask_dead_lines", mask_dead_lines)
+        self.checkpointing = check_flag("checkpointing", checkpointing)
         self.fused = check_flag("compile", compile)  # nn.Module has a method called compile
         for name, weight in weights.items():
             self._set_weight(name, weight)
@@ -201,7 +214,12 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         if self.start == "zero":
             start = torch.zeros_like(noisy)
         else:
-            start = warm_start(noisy, fit.sigma) if self.start == "warm" else subspace_start(noisy, valid, fit)
+            first = (
+                partial(warm_start, noisy, fit.sigma)
+                if self.start == "warm"
+                else partial(subspace_start, noisy, valid, fit)
+            )
+            start = checkpoint(first, **_RECOMPUTING) if _recomputes(self.checkpointing) else first()
         slope, offset = self.rank_rule
         problem = Problem.of(observation, self.rank or (slope * dimension + offset).round().clamp_min(1))
         layout = self.layout(observation, noisy if self.start == "zero" else start)
@@ -226,39 +244,47 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         """Run the steps with the weights ``schedule(iteration, estimate)``.
 
         Returns the estimate, and each iteration's relative change if ``record`` or ``tol`` asks for it.
-        ``recompute`` keeps only the states for the backward pass.
+        ``recompute`` keeps only a few of the states for the backward pass.
         """
-        step = _compiled(type(self).step) if self.fused else type(self).step
-        clean, changes = setup.start, []
-        running = torch.ones(len(clean), dtype=torch.bool, device=clean.device)
-        for iteration in range(iterations):
-            weights = self.weights_type(**schedule(iteration, clean))
-            if iteration == 0:
-                state = self.initial_state(setup.problem, setup.start, weights)
-                if self.fused:  # parts that share a tensor would get a compilation of their own
-                    state = _cloned(state)
-            if recompute and torch.is_grad_enabled():
-                state = checkpoint(step, self, setup.problem, state, weights, use_reentrant=False)
-            else:
+        step = _compiled(type(self).step) if self.fused and not is_transformed() else type(self).step
+
+        def advance(run: _Run, first: int, end: int) -> _Run:
+            state, clean, running, changes = run
+            for iteration in range(first, end):
+                weights = self.weights_type(**schedule(iteration, clean))
+                if iteration == 0:
+                    state = self.initial_state(setup.problem, setup.start, weights)
+                    if self.fused:  # parts that share a tensor would get a compilation of their own
+                        state = _cloned(state)
+                # The graph's small nodes come to lie between the freed cubes, which then no longer fit there.
+                if not is_transformed() and (recompute or (iteration and iteration % _RELEASE_INTERVAL == 0)):
+                    release_idle_memory(clean)
                 state = step(self, setup.problem, state, weights)
-            if iteration and iteration % _RELEASE_INTERVAL == 0:
-                release_idle_memory()
-            progress.report((iteration + 1) / iterations)
-            if record or tol is not None:
-                changes.append(relative_change(state.clean, clean) * running)
-            if tol is None:
-                clean = state.clean
-                continue
-            # A cube that has converged keeps its result, so that it does not depend on the rest of the batch.
-            clean = torch.where(running[:, None, None, None], state.clean, clean)
-            running = running & (changes[-1] > tol)
-            if not running.is_meta and not running.any():
+                if recompute and state.clean.requires_grad:
+                    state.clean.register_hook(release_idle_memory)
+                if record or tol is not None:
+                    changes = (*changes, relative_change(state.clean, clean) * running)
+                # A cube that has converged keeps its result, so that it does not depend on the rest of the batch.
+                clean = state.clean if tol is None else torch.where(running[:, None, None, None], state.clean, clean)
+                running = running if tol is None else running & (changes[-1] > tol)
+            return _Run(state, clean, running, changes)
+
+        recompute = _recomputes(recompute)
+        run, done = _Run(None, setup.start, torch.ones_like(setup.sigma[:, 0], dtype=torch.bool), ()), 0
+        while done < iterations:
+            # The backward pass frees the later states first, which leaves room for longer stretches before them.
+            end = done + (math.ceil(_STRETCH * math.sqrt(iterations - done)) if recompute and tol is None else 1)
+            run = checkpoint(advance, run, done, end, **_RECOMPUTING) if recompute else advance(run, done, end)
+            done = end
+            progress.report(done / iterations)
+            if tol is not None and not (run.running.is_meta or hides_values()) and not run.running.any():
                 break
-        return clean, changes
+        return run.clean, list(run.changes)
 
     def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:
         setup = self.setup(observation)
-        return self.iterate(setup, lambda k, _: self.schedule(setup, k), self.iterations, tol=self.tol, record=record)
+        options: dict[str, Any] = {"tol": self.tol, "record": record, "recompute": self.checkpointing}
+        return self.iterate(setup, lambda k, _: self.schedule(setup, k), self.iterations, **options)
 
 
 def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -272,12 +298,16 @@ def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
     return level, (weight + 1e-12) / (level + 1e-12)
 
 
+def _recomputes(wanted: bool) -> bool:
+    return wanted and torch.is_grad_enabled() and not is_transformed()
+
+
 def _cloned(state: Any) -> Any:
     parts = (tuple(map(torch.clone, part)) if isinstance(part, tuple) else part.clone() for part in state)
     return type(state)(*parts)
 
 
-@functools.cache
+@cache
 def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
     """Kept outside the module so that it still pickles."""
     return torch.compile(step, dynamic=False)

@@ -58,6 +58,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
+        checkpointing: Recompute the iterations in the backward pass, which saves memory.
 
     >>> ATVLR(rank=3, iterations=5)(torch.rand(2, 8, 16, 16)).shape
     torch.Size([2, 8, 16, 16])
@@ -90,6 +91,7 @@ class ATVLR(ADMMSolver[State, Weights]):
         start: Start = "warm",
         mask_dead_lines: bool = False,
         compile: bool = False,
+        checkpointing: bool = False,
     ) -> None:
         super().__init__(
             rank=rank,
@@ -103,6 +105,7 @@ class ATVLR(ADMMSolver[State, Weights]):
             start=start,
             mask_dead_lines=mask_dead_lines,
             compile=compile,
+            checkpointing=checkpointing,
         )
         if tv_weight is not None and not self.dropped:
             vars(self)["defaults"] = self.defaults | _PAPER_DEFAULTS

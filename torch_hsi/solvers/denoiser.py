@@ -14,6 +14,7 @@ from .. import progress
 from ..checks import check_cube, checked_mask, checked_sigma
 from ..memory import reuse_freed_memory
 from ..ops.filters import fill_missing
+from ..ops.tracing import hides_values, wants_one_graph
 
 # Larger values are scaled down to this, so that their squares and sums cannot overflow.
 _LARGEST_VALUE = 1e4
@@ -62,9 +63,9 @@ class Observation(NamedTuple):
         divisor = None
         if cubes.numel() and not cubes.is_meta:
             peak = torch.maximum(cubes.amax((1, 2, 3), keepdim=True), -cubes.amin((1, 2, 3), keepdim=True)).detach()
-            if not (largest := float(peak.max())) < torch.inf:
+            if not hides_values() and not (largest := float(peak.max())) < torch.inf:
                 raise ValueError("the input has non-finite values (NaN or infinity); pass mask=cube.isfinite()")
-            if largest > _LARGEST_VALUE:
+            if hides_values() or largest > _LARGEST_VALUE:
                 divisor = torch.exp2(torch.log2(peak / _LARGEST_VALUE).ceil().clamp_min(0))
                 cubes = cubes / divisor
                 levels = None if levels is None else levels / divisor[..., 0, 0]
@@ -91,7 +92,7 @@ def computing_on(cube: Tensor) -> Iterator[None]:
     check_cube(cube, "the input")
     kind = cube.device.type
     full_precision = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
-    with full_precision, reuse_freed_memory(cube):
+    with full_precision, nullcontext() if torch.compiler.is_compiling() else reuse_freed_memory(cube):
         yield
 
 
@@ -115,6 +116,9 @@ class Denoiser(nn.Module):
     tiles_to_study: int = 0
     """How many tiles of a large scene :meth:`study` wants to see."""
 
+    reads_values: str | None = None
+    """What in the method branches on a cube's values, if anything. That rules out ``vmap``, export and one graph."""
+
     dropped: tuple[str, ...] = ()
     """Arguments of the parent class that mean nothing to a baseline, and are refused."""
 
@@ -135,8 +139,9 @@ class Denoiser(nn.Module):
                 It is estimated if absent.
             mask: False at missing values, which are inpainted. It broadcasts to the input.
         """
-        if torch.compiler.is_dynamo_compiling():
+        if torch.compiler.is_dynamo_compiling() and not wants_one_graph():
             return _uncompiled(Denoiser.forward)(self, noisy, sigma, mask=mask)
+        self._check_transforms()
         with computing_on(noisy):
             observation, divisor = Observation.of(noisy, sigma, mask)
             if not noisy.numel():
@@ -147,8 +152,9 @@ class Denoiser(nn.Module):
         self, noisy: Tensor, sigma: Tensor | float | None = None, *, mask: Tensor | None = None
     ) -> Decomposition:
         """As :meth:`forward`, and also return the noise that was removed and how the iterations went."""
-        if torch.compiler.is_dynamo_compiling():
+        if torch.compiler.is_dynamo_compiling() and not wants_one_graph():
             return _uncompiled(Denoiser.decompose)(self, noisy, sigma, mask=mask)
+        self._check_transforms()
         with computing_on(noisy):
             observation, divisor = Observation.of(noisy, sigma, mask)
             if not noisy.numel():
@@ -160,6 +166,13 @@ class Denoiser(nn.Module):
                 return tensor.reshape(noisy.shape[:-3] + tensor.shape[1:])
 
             return with_each_tensor(self._decompose(observation), restore_batch)
+
+    def _check_transforms(self) -> None:
+        if self.reads_values and hides_values():
+            raise NotImplementedError(
+                f"{self.reads_values}, so it cannot run under vmap, torch.export or torch.compile(fullgraph=True). "
+                "It does take a batch, and works under grad, jvp and jacrev"
+            )
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Any:
         """What one tile tells of its scene, in a form that pickles and is on the CPU."""
@@ -185,7 +198,7 @@ class Denoiser(nn.Module):
 
 
 def _uncompiled(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Keeps a surrounding ``torch.compile`` from tracing every iteration, which takes minutes.
+    """Keeps a surrounding ``torch.compile`` from tracing every iteration, which takes minutes, unless it must.
 
     As a decorator, ``disable`` would load the compiler on import.
     """

@@ -32,6 +32,8 @@ class GLF(Denoiser):
 
     cubes_in_memory = 10
 
+    reads_values = "GLF chooses its rank from the values of each cube"
+
     def __init__(
         self,
         *,

@@ -64,6 +64,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
+        checkpointing: Recompute the iterations in the backward pass, which saves memory.
     """
 
     weights_type = Weights
@@ -98,6 +99,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         start: Start = "warm",
         mask_dead_lines: bool = False,
         compile: bool = False,
+        checkpointing: bool = False,
     ) -> None:
         super().__init__(
             rank=rank,
@@ -112,6 +114,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
             start=start,
             mask_dead_lines=mask_dead_lines,
             compile=compile,
+            checkpointing=checkpointing,
         )
         self.patch_size = check_count("patch_size", patch_size)
         self.stride = check_count("stride", stride)

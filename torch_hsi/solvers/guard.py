@@ -51,12 +51,17 @@ def guarded(module: nn.Module) -> nn.Module:
 
 
 class Guarded(Denoiser):
-    """For the pipeline, which asks only for :meth:`study` and :meth:`fitted`."""
+    reads_values = "The guard, which guard=False turns off, chooses its model of the noise from the values of each cube"
 
     def __init__(self, method: Denoiser) -> None:
         super().__init__()
         self.method, self.tiles_to_study = method, method.tiles_to_study
         self.cubes_in_memory = max(method.cubes_in_memory, AutoDenoiser.cubes_in_memory)
+
+    def _restore(self, observation: Observation) -> Tensor:
+        estimates = self.method._restore(observation)
+        each = observation._replace(sigma=None).for_each_cube(lambda one: one)
+        return torch.stack([given_back(one, estimate) for one, estimate in zip(each, estimates, strict=True)])
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Any:
         return self.method.study(tile, mask)

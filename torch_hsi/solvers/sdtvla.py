@@ -51,6 +51,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         start: ``"warm"`` (a spectral median), ``"subspace"`` (whitened principal components) or the paper's ``"zero"``.
         mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
+        checkpointing: Recompute the iterations in the backward pass, which saves memory.
     """
 
     weights_type = Weights
@@ -81,6 +82,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
         start: Start = "warm",
         mask_dead_lines: bool = False,
         compile: bool = False,
+        checkpointing: bool = False,
     ) -> None:
         super().__init__(
             rank=rank,
@@ -95,6 +97,7 @@ class SDTVLA(ADMMSolver[State, Weights]):
             start=start,
             mask_dead_lines=mask_dead_lines,
             compile=compile,
+            checkpointing=checkpointing,
         )
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from ...ops.differences import BANDS, HEIGHT, WIDTH
 from ...ops.filters import median_of_five
+from ...ops.portable import median
 from ..robust import robust_scale, sampled
 from .sample import Components, Sample
 
@@ -39,7 +40,7 @@ def find_broken(sample: Sample) -> tuple[Tensor, int] | None:
         runs |= new
         band, column = runs.any(HEIGHT).nonzero().T
         inside = runs[band, :, column]
-        size = (residual * scale)[band, :, column].masked_fill(~inside, torch.nan).nanmedian(1, keepdim=True).values
+        size = median((residual * scale)[band, :, column].masked_fill(~inside, torch.nan), 1, keepdim=True)
         removed[band, :, column] += inside * size
     return removed, int(runs.any(HEIGHT).any(0).sum())
 
@@ -66,14 +67,12 @@ def _runs(residual: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
         is_plain = (score * is_run).flatten(1).gather(1, at) > _SIGNIFICANT
         inside = (rows >= ends[at // len(ends)]) & (rows < ends[at % len(ends)]) & is_plain
         # Its neighbours on both sides must lack it, and impulses must not be what makes it.
-        own = residual[bands, :, columns].masked_fill(~inside, torch.nan).nanmedian(1, keepdim=True).values
+        own = median(residual[bands, :, columns].masked_fill(~inside, torch.nan), 1, keepdim=True)
         sides = [residual[bands, :, (columns + shift).clamp(0, residual.shape[WIDTH] - 1)] for shift in (-2, 2, -1, 1)]
         beside = torch.stack(
             [(side * inside).sum(1, keepdim=True) / inside.sum(1, keepdim=True) / own for side in sides]
         )
-        scatter = (
-            (residual[bands, :, columns] - own).abs().masked_fill(~inside, torch.nan).nanmedian(1, keepdim=True).values
-        )
+        scatter = median((residual[bands, :, columns] - own).abs().masked_fill(~inside, torch.nan), 1, keepdim=True)
         inside &= (beside[:2].amin(0) < 0.3) & (beside[2:].amin(0) < 0.3) & (beside.sum(0) < 1.5) & (scatter < 1.1)
         inside &= own.square() * inside.sum(1, keepdim=True) > best / 3
         runs[bands, :, columns], scores[bands, columns] = inside, best[:, 0] * inside.any(1)

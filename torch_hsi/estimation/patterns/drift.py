@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...ops.differences import HEIGHT, WIDTH
 from ...ops.filters import mirrored
+from ...ops.portable import median
 from .sample import Components, Sample
 from .segments import places_across
 
@@ -21,7 +22,7 @@ def drift(sample: Sample, labels: Tensor, angle: float, variance: Tensor) -> Ten
     noise = Components.of(spectra, present.sum()).scale
     # Stripes that neighbouring bands share were partly taken for scene, so a band is judged with its neighbours.
     own = (variance.sqrt() / noise)[:, 0]
-    around = mirrored(own, 0, _REACH).unfold(0, 2 * _REACH + 1, 1).median(1).values
+    around = median(mirrored(own, 0, _REACH).unfold(0, 2 * _REACH + 1, 1), 1)
     is_loud, is_quiet = torch.maximum(own, around) > _LOUD, (own < _LOUD) & (around < _LOUD / 2)
     if not is_loud.any() or is_quiet.float().mean() < _FEWEST_QUIET:
         return found
@@ -33,10 +34,10 @@ def drift(sample: Sample, labels: Tensor, angle: float, variance: Tensor) -> Ten
     windows, across = _windows(present, labels, angle), WIDTH if abs(angle) < math.pi / 4 else HEIGHT
     is_long = torch.bincount(labels)[labels] > _REACH
     for band, misfit in zip(is_loud.nonzero()[:, 0].tolist(), misfits, strict=True):
-        along = sample.as_image(misfit[windows].median(1).values)
+        along = sample.as_image(median(misfit[windows], 1))
         # What is as smooth across the stripes is scene.
         padded = mirrored(along.masked_fill(~present, torch.nan), across, 2 * _REACH)
-        along = (along - padded.unfold(across, 4 * _REACH + 1, 1).nanmedian(-1).values)[present] * is_long
+        along = (along - median(padded.unfold(across, 4 * _REACH + 1, 1), -1))[present] * is_long
         found[band] = sample.as_image(along * torch.relu(1 - noise[band].square() / (2 * along.square() + 1e-20)))
     return found
 

@@ -8,7 +8,7 @@ from .sample import Components, Sample, group_means, group_sums
 from .segments import binned, places_across
 
 _ROUNDS, _STRONG = 4, 3.0
-_LEAST_GAIN, _LEAST_POWER, _LEAST_AGREEMENT = 0.015, 0.007, 0.35
+_LEAST_GAIN, _LEAST_POWER, _LEAST_AGREEMENT = 0.015, 0.007, 0.15
 _FAR_OFF, _LARGEST_VARIANCE = 20, 0.3
 
 

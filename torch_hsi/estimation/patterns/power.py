@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, grid_sample, pad
 
+from ...ops.portable import median
 from .sample import Components, Sample
 
 _RADII = torch.linspace(0.06, 0.48, 43)  # cycles per pixel
@@ -43,7 +44,7 @@ class Power(NamedTuple):
         count = 2 * round(math.pi * max(height, width))
         angles, radii = (torch.arange(count) / count - 0.5).to(self.mean) * math.pi, _RADII.to(self.mean)
         rays = self._at(radii * angles.sin()[:, None], radii * angles.cos()[:, None])
-        heights = (rays / rays.median(0).values.clamp_min(1e-12)).clamp_min(1e-3).log().mean(1).exp()
+        heights = (rays / median(rays, 0).clamp_min(1e-12)).clamp_min(1e-3).log().mean(1).exp()
         # How many pixels such a line drifts off a column, or a row. The flank of an upright ridge is none of its own.
         drifts = torch.stack([angles.sin().abs() * height, angles.cos().abs() * width])
         on_axis = torch.stack([heights[count // 2], heights[0]])[:, None]

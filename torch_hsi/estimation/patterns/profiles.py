@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ...ops.portable import solve_positive
 from .sample import group_sums
 
 _ROUNDS = 3
@@ -49,5 +50,5 @@ def offsets_from_steps(
         links = system.view(count, groups, groups)
         links = links + links.mT
         matrix = torch.diag_embed(links.sum(-1) * (1 + 1e-6) + 1 / prior.clamp_min(1e-12)) - links
-        offsets = torch.cholesky_solve(target[..., None], torch.linalg.cholesky_ex(matrix).L)[..., 0]
+        offsets = solve_positive(matrix, target[..., None])[..., 0]
     return offsets

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...ops.differences import IMAGE
+from ...ops.portable import inverse_positive
 from ...ops.spectrum import Spectrum, gram_matrix, widened
 from ..regression import noise_edge, regressor_blocks
 
@@ -50,7 +51,7 @@ class Components(NamedTuple):
         covariance = widened(gram_matrix(centred)) / pixels
         blocks = regressor_blocks(bands, pixels[None])
         ridge = torch.diag(1e-6 * covariance.diagonal() + 1e-9 * covariance.diagonal().mean() + 1e-20)
-        precision = torch.linalg.inv_ex(covariance * blocks + ridge).inverse.diagonal().abs()
+        precision = inverse_positive(covariance * blocks + ridge).diagonal().abs()
         variance = 1 / (precision * (1 - blocks.sum(1) / pixels).clamp_min(0.5))
         scale = (variance[:, None] + more_noise).sqrt()[:, 0]
         spectrum = Spectrum.of_gram(covariance / torch.outer(scale, scale))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...ops.differences import IMAGE
 from ...ops.filters import mirrored
+from ...ops.portable import inverse_positive, median
 from ...ops.spectrum import Spectrum
 from ..lines import stripe_prior
 from .drift import drift
@@ -90,8 +91,8 @@ def _fitted(sample: Sample, labels: Tensor) -> Tensor:
 def _in_strip(outside: Tensor, lines: Tensor) -> Tensor:
     """Pixels of several lines in a row that stand far out in most bands, as a reference tile or a wide road does."""
     means, sizes = group_means(outside, lines)
-    common = mirrored(means - means.median(1, keepdim=True).values, 1, 3).unfold(1, 7, 1).median(-1).values
-    strength = common.square().median(0).values
+    common = median(mirrored(means - median(means, 1, keepdim=True), 1, 3).unfold(1, 7, 1), -1)
+    strength = median(common.square(), 0)
     return (strength > _STRIP_CONTRAST * torch.maximum(strength.median(), 1 / sizes))[lines]
 
 
@@ -122,7 +123,7 @@ def _is_banding(sample: Sample, spectra: Tensor, labels: Tensor, found: Componen
         outside / blocks.diff().square().sum(0),
         outside / (steps / counts.clamp_min(1) / found.scale).square().sum(0),
     )
-    typical = (blocks - blocks.median(1, keepdim=True).values).square().mean(0)[labels].median()
+    typical = (blocks - median(blocks, 1, keepdim=True)).square().mean(0)[labels].median()
     is_weaker = 0.02 < typical < 3 * (found.energy[: found.rank] - 1).sum() / len(spectra)
     return bool(sharpness.nanmedian() > 0.6 and novelty.nanmedian() > _LEAST_NOVELTY and is_weaker)
 
@@ -135,10 +136,10 @@ def _robust_means(sample: Sample, labels: Tensor) -> tuple[Tensor, Components]:
     within = found.scale * found.basis @ (found.basis.T @ ((cleaned - means[:, labels]) / found.scale))
     order, probes = labels.argsort(), (torch.arange(33, device=labels.device) + 0.5) / 33
     probed = order[((sizes.cumsum(0) - sizes)[:, None] + probes * sizes[:, None]).long()]
-    medians = (values - within).masked_fill(~usable, torch.nan)[:, probed].nanmedian(-1).values
+    medians = median((values - within).masked_fill(~usable, torch.nan)[:, probed], -1)
     expected = within + torch.where(medians.isnan(), means, medians)[:, labels]
     distance = (values - expected).abs()
-    cleaned = torch.where(usable & (distance < 5 * distance.median(1, keepdim=True).values), values, expected)
+    cleaned = torch.where(usable & (distance < 5 * median(distance, 1, keepdim=True)), values, expected)
     means = group_means(cleaned, labels)[0]
     found = Components.of(cleaned - means[:, labels], sizes.sum() - len(sizes))
     return cleaned, found
@@ -153,7 +154,7 @@ def _offsets(sample: Sample, spectra: Tensor, labels: Tensor, found: Components)
     for _ in range(8):
         weight = 1 / (variance + error)
         precision = torch.einsum("bg,bi,bj->gij", weight, basis, basis) + torch.diag(1 / found.energy[: found.rank])
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+        covariance = inverse_positive(precision)
         scene = (covariance @ ((weight * (means - level)).T @ basis)[..., None])[..., 0].T
         level = (weight * (means - basis @ scene)).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         residual = means - level - basis @ scene

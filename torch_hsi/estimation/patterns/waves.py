@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...ops.portable import solve_positive
 from .power import Power
 from .sample import Components, Sample
 
@@ -40,7 +41,7 @@ def _carriers(frequency: Frequency, present: Tensor) -> Tensor:
 def _amplitudes(spectra: Tensor, carriers: Tensor) -> Tensor:
     gram = carriers @ carriers.T
     ridge = 1e-3 * gram.trace() * torch.eye(2, device=gram.device) * (gram.det() < 1e-2 * gram.trace() ** 2)
-    return torch.linalg.solve_ex(gram + ridge, carriers @ spectra.T).result.T
+    return solve_positive(gram + ridge, carriers @ spectra.T).T
 
 
 def find_wave(sample: Sample, power: Power, near: Frequency) -> tuple[Tensor, Frequency] | None:

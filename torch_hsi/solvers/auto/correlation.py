@@ -3,6 +3,7 @@
 import torch
 
 from ...estimation.correlation import banded_noise
+from ...ops.portable import cholesky
 from .scene import Scene, Whitened
 from .state import Beliefs, Measured
 
@@ -16,7 +17,7 @@ def find_correlation(cube: Measured, beliefs: Beliefs) -> Beliefs:
     if covariance is None:
         return beliefs
     spread = covariance.diagonal().sqrt()
-    root = torch.linalg.cholesky_ex(covariance / torch.outer(spread, spread)).L.to(whitened.scale.dtype)
+    root = cholesky(covariance / torch.outer(spread, spread)).to(whitened.scale.dtype)
     variance = (whitened.scale * spread.to(root.dtype)[:, None, None]).square()
     observed = beliefs.observed(cube)
     # Outliers keep their replacements, which hold the noise that their neighbours share.

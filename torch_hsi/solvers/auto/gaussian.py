@@ -8,6 +8,7 @@ from torch import Tensor
 from ...estimation.regression import QUICK_SAMPLE
 from ...estimation.robust import robust_scale, sampled
 from ...ops.differences import IMAGE
+from ...ops.portable import median
 from .state import Beliefs, Measured
 
 # Of the scene's spread. In a cube with less, rounding errors would make every value an outlier.
@@ -26,7 +27,7 @@ class Gaussian(NamedTuple):
         spread = robust_scale(sampled(residual, QUICK_SAMPLE).abs(), sampled(cube.exact, QUICK_SAMPLE))
         variance = spread[..., None].square()
         scene = sampled(cube.values, QUICK_SAMPLE)
-        scene_spread = robust_scale((scene - scene.median(-1, keepdim=True).values).abs())[..., None]
+        scene_spread = robust_scale((scene - median(scene, -1, keepdim=True)).abs())[..., None]
         floor = 1e-6 * variance.mean() + (_LEAST_NOISE * scene_spread).square() + 1e-12
         return Gaussian(variance + floor, torch.ones_like(variance), floor)
 

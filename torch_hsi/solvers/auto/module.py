@@ -41,6 +41,7 @@ class AutoDenoiser(Denoiser):
 
     cubes_in_memory = 34
     tiles_to_study = 12
+    reads_values = "AutoDenoiser chooses its rank and its model of the noise from the values of each cube"
     _others: Statistics | None = None
     _patterns: tuple[Pattern, ...] | None = None
 

@@ -48,7 +48,7 @@ def without_patterns(cube: Measured, agreed: tuple[Pattern, ...] | None = None) 
         return cube, beliefs
     while True:
         with torch.no_grad():
-            sample = _sample(cube, beliefs)
+            sample = Sample(*(part.detach() for part in _sample(cube, beliefs)))
             found = (
                 next(_search(sample, cube.patterns, agreed), None) if sample.present.sum() >= _FEWEST_PIXELS else None
             )

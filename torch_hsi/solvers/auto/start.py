@@ -8,6 +8,7 @@ from ...estimation.regression import innovation_filter, regressor_blocks
 from ...estimation.robust import pixel_misfit, robust_scale, sampled
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import fill_missing, median_of_five, mirrored
+from ...ops.portable import median
 from ...ops.spectrum import widened
 from .gaussian import Gaussian
 from .outliers import Outliers
@@ -53,7 +54,7 @@ def _common_error(innovation: Tensor, present: Tensor) -> Tensor:
     """A strip that the regression does not fit drags the bands' means, and so puts every other pixel off."""
     sample = sampled(innovation, _SAMPLED_PIXELS)
     present = sampled(present, _SAMPLED_PIXELS).expand_as(sample)
-    middle = sample.masked_fill(~present, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    middle = median(sample.masked_fill(~present, torch.nan), -1, keepdim=True).nan_to_num(0)
     return (middle * (2 * middle.abs() > robust_scale((sample - middle).abs(), present)))[..., None]
 
 

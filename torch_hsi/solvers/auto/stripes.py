@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ...estimation.lines import across, line_contrast, stripe_directions, stripe_prior
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import mirrored
+from ...ops.portable import median
 from .state import Beliefs, Measured
 
 _SEGMENTS = 4
@@ -107,9 +108,9 @@ def _line_means(cube: Measured, beliefs: Beliefs, along: int) -> tuple[Tensor, T
     # A line of mostly outliers is a stripe that was missed, or a mistaken one. Its median tells.
     step = 1 if beliefs.scene.is_rough else max(1, residual.shape[along] // _PROBED_VALUES)
     probed, usable = (x.unfold(along, 1, step)[..., 0] for x in (residual, cube.usable))
-    median = probed.masked_fill(~usable, torch.nan).nanmedian(along, keepdim=True).values.nan_to_num(0)
+    middle = median(probed.masked_fill(~usable, torch.nan), along, keepdim=True).nan_to_num(0)
     by_median = (inlier.sum(along, keepdim=True) < _FEWEST_INLIERS * length) | beliefs.scene.is_rough
-    mean = torch.where(by_median, median, mean)
+    mean = torch.where(by_median, middle, mean)
     count = torch.where(by_median, usable.sum(along, keepdim=True).to(mean.dtype) / 2 + 1e-3, count)
 
     # Scene in the residual makes a line's parts disagree, and its mean less certain than white noise would.
@@ -118,12 +119,12 @@ def _line_means(cube: Measured, beliefs: Beliefs, along: int) -> tuple[Tensor, T
         for x in (inlier * residual, inlier)
     )
     scatter = (totals.square() / (counts + 1e-3)).sum(0) - totals.sum(0).square() / (counts.sum(0) + 1e-3)
-    implied = scatter.median(across(along), keepdim=True).values / _MEDIAN_SCATTER
+    implied = median(scatter, across(along), keepdim=True) / _MEDIAN_SCATTER
     return mean, torch.maximum(variance, implied) / count
 
 
 def _running_median(padded: Tensor, along: int) -> Tensor:
-    return padded.unfold(across(along), 2 * _WIDEST + 1, 1).median(-1).values
+    return median(padded.unfold(across(along), 2 * _WIDEST + 1, 1), -1)
 
 
 def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) -> Tensor:
@@ -135,9 +136,9 @@ def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) 
     places = torch.arange(-_WIDEST, size + _WIDEST, device=offsets.device).clamp(0, size - 1)
     common = _running_median(mirrored(offsets, dim, _WIDEST), along)
     to_the_edge = _running_median(offsets.index_select(dim, places), along)
-    scatter = (offsets - common).square().median(dim, keepdim=True).values / _MEDIAN_SQUARE_ABOUT_MEDIAN
+    scatter = median((offsets - common).square(), dim, keepdim=True) / _MEDIAN_SQUARE_ABOUT_MEDIAN
     chance = torch.maximum(error, scatter)
-    in_most_bands = (to_the_edge.square() / chance).median(BANDS, keepdim=True).values > 1
+    in_most_bands = median(to_the_edge.square() / chance, BANDS, keepdim=True) > 1
     # A few stripes side by side can carry a median, but they do not agree as a strip's lines do.
     low, high = offsets.detach().unfold(dim, _WIDEST + 1, 1).aminmax(dim=-1)
     least = (torch.maximum(low, -high) - (high - low) / 2).movedim(dim, -1)
@@ -152,7 +153,7 @@ def _uniform_lines(cube: Measured, scene: Tensor, variance: Tensor, along: int) 
     count = cube.weight.sum(along, keepdim=True).clamp_min(1)
     deviation = scene - (scene * cube.weight).sum(along, keepdim=True) / count
     spread = (deviation.square() * cube.weight).sum(along, keepdim=True) / (count * variance)
-    spread = _running_median(mirrored(spread.median(BANDS, keepdim=True).values, across(along), _WIDEST), along)
+    spread = _running_median(mirrored(median(spread, BANDS, keepdim=True), across(along), _WIDEST), along)
     is_uniform = (spread < _UNIFORM_SPREAD) & (_UNIFORM_CONTRAST * spread < spread.mean())
     return is_uniform & (along in stripe_directions(scene))
 

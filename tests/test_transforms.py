@@ -1,0 +1,203 @@
+"""Every module under every torch transform, against plain autograd or finite differences."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import func
+from torch.autograd import forward_ad, gradgradcheck
+
+import torch_hsi
+import unrolled
+from torch_hsi import AnyUnits
+from torch_hsi.ops import threshold_singular_values
+from torch_hsi.ops.portable import median
+
+from .helpers import noisy_scene, run_python, small_cube
+from .test_contract import ADMM, BUILDERS, PAPERS_ADMM, quick
+
+LAYERS = BUILDERS | {
+    "any units": lambda: AnyUnits(quick("sdtvla")),
+    "any units, bare": lambda: AnyUnits(quick("sdtvla"), guard=False),
+}
+BRANCHING = ["auto", "glf", "any units"]
+TRACEABLE = [name for name in LAYERS if name not in BRANCHING]
+NOISY = small_cube()
+WEIGHT, DIRECTION = (
+    torch.randn(NOISY.shape, dtype=NOISY.dtype, generator=torch.Generator().manual_seed(n)) for n in (1, 2)
+)
+
+
+def close(found, expected, tolerance=1e-7):
+    assert (found - expected).norm() <= tolerance * expected.norm()
+
+
+def gradient(layer, noisy, **options):
+    noisy = noisy if noisy.requires_grad else noisy.clone().requires_grad_()
+    return torch.autograd.grad((layer(noisy).square() * WEIGHT).sum(), noisy, **options)[0]
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_first_derivatives_agree_in_every_mode(name):
+    layer = LAYERS[name]().double()
+    expected = gradient(layer, NOISY)
+    close(func.grad(lambda x: (layer(x).square() * WEIGHT).sum())(NOISY), expected)
+    close(func.jacrev(lambda x: (layer(x).square() * WEIGHT).sum((1, 2)))(NOISY).sum(0), expected)
+    value, tangent = func.jvp(layer, (NOISY,), (DIRECTION,))
+    close(value, layer(NOISY))
+    close((2 * value * tangent * WEIGHT).sum(), (expected * DIRECTION).sum())
+    with forward_ad.dual_level():
+        close(forward_ad.unpack_dual(layer(forward_ad.make_dual(NOISY, DIRECTION))).tangent, tangent)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_second_derivatives_match_finite_differences(name):
+    layer, noisy, step = LAYERS[name]().double(), NOISY.clone().requires_grad_(), 1e-8
+    expected = (gradient(layer, NOISY + step * DIRECTION) - gradient(layer, NOISY - step * DIRECTION)) / (2 * step)
+    close(torch.autograd.grad((gradient(layer, noisy, create_graph=True) * DIRECTION).sum(), noisy)[0], expected, 1e-3)
+    close(func.jvp(func.grad(lambda x: (layer(x).square() * WEIGHT).sum()), (NOISY,), (DIRECTION,))[1], expected, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(2, 4, 5), (3, 9)])
+def test_second_derivatives_of_thresholding(dtype, shape):
+    matrix, threshold = (
+        torch.randn(shape, dtype=dtype, requires_grad=True),
+        torch.tensor([1.2], dtype=torch.float64, requires_grad=True),
+    )
+    assert gradgradcheck(lambda x, t: threshold_singular_values(x, t, rank=2), (matrix, threshold), fast_mode=True)
+
+
+@pytest.mark.parametrize("name", [*PAPERS_ADMM, "unrolled"])
+@pytest.mark.parametrize(
+    "cube", [torch.zeros(6, 9, 8), torch.ones(6, 9, 8), torch.arange(6.0).view(6, 1, 1) * torch.eye(9, 8)]
+)
+def test_second_derivatives_are_finite_where_singular_values_tie(name, cube):
+    cube = cube.clone().requires_grad_()
+    assert torch.autograd.grad(gradient(LAYERS[name](), cube, create_graph=True).sum(), cube)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap(name):
+    layer, batch = LAYERS[name]().double(), torch.stack([NOISY, small_cube(seed=1)])
+    close(func.vmap(layer)(batch), layer(batch))
+    each = func.vmap(func.grad(lambda x: (layer(x).square() * WEIGHT).sum()))(batch)
+    close(each, torch.stack([gradient(layer, cube) for cube in batch]))
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+def test_export_and_one_graph(name):
+    layer, other = LAYERS[name]().double(), small_cube(seed=1)
+    getattr(layer, "module", layer).iterations = layer.stages = 2 if name in PAPERS_ADMM else 1  # tracing is slow
+    close(torch.export.export(layer, (NOISY,)).module()(other), layer(other))
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: layer(x), fullgraph=True, backend="eager")
+    close(gradient(compiled, other), gradient(layer, other))
+
+
+@pytest.mark.parametrize("name", BRANCHING)
+def test_what_cannot_be_traced_says_so(name):
+    layer = LAYERS[name]()
+    torch.compiler.reset()
+    for attempt in (
+        func.vmap(layer),
+        lambda x: torch.export.export(layer, (x,)),
+        torch.compile(layer, fullgraph=True, backend="eager"),
+    ):
+        with pytest.raises(Exception, match="cannot run under vmap"):
+            attempt(NOISY[None])
+
+
+def test_an_exported_model_runs_in_a_process_without_this_package(tmp_path):
+    model, noisy = unrolled.pretrained("sdtvla"), noisy_scene(20, 16, 16)[0]
+    torch.export.save(torch.export.export(model, (torch.rand_like(noisy),)), tmp_path / "model.pt2")
+    torch.save((noisy, model(noisy).detach()), tmp_path / "pair.pt")
+    script = "import torch; x, y = torch.load('pair.pt'); model = torch.export.load('model.pt2').module()"
+    script += "; assert (model(x) - y).abs().max() < 1e-3"
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+
+
+def awkward_cube(kind, seed):
+    noisy, clean = noisy_scene(20, 24, 24, seed=seed)
+    noisy[3] = {
+        "stuck": 0 * noisy[3] + 0.5,
+        "saturated": (3 * clean[3]).clamp_max(0.6),
+        "noise-free": clean[3],
+        "mixed": noisy[3],
+    }[kind]
+    return noisy
+
+
+@given(st.sampled_from(PAPERS_ADMM), st.sampled_from(["mixed", "stuck", "saturated", "noise-free"]), st.integers(0, 5))
+def test_a_tiny_jitter_leaves_the_gradients_size_alone(name, kind, seed):
+    layer, noisy = quick(name, iterations=3), awkward_cube(kind, seed)
+    jitter = 1e-7 * torch.randn(noisy.shape, generator=torch.Generator().manual_seed(seed))
+    sizes = [
+        torch.autograd.grad(layer(x.requires_grad_()).square().sum(), x)[0].norm() for x in (noisy, noisy + jitter)
+    ]
+    assert 0.1 < sizes[1] / sizes[0] < 10
+
+
+@pytest.mark.parametrize("name", ADMM)
+@pytest.mark.parametrize("tol", [None, 0.02])
+def test_checkpointing_changes_no_gradient(name, tol):
+    results = []
+    for checkpointing in (False, True):
+        weight = torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+        layer = quick(name, iterations=7, tol=tol, sparse_weight=weight, checkpointing=checkpointing)
+        layer(noisy := NOISY.clone().requires_grad_()).square().sum().backward()
+        results.append((noisy.grad, weight.grad))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("module", [unrolled.pretrained("sdtvla"), torch.nn.AvgPool2d(3, 1, 1)])
+def test_any_units_follows_gains_and_offsets_and_equals_denoise(module):
+    noisy = noisy_scene(24, 20, 22, torch_hsi.noise.Gaussian(0.05))[0].double()
+    noisy[5] = 0.25
+    gains, offsets = torch.tensor([1.0, 1e-3, 4e3]).view(3, 1, 1, 1), 50 * torch.rand(3, 24, 1, 1)
+    results = (AnyUnits(module)(noisy * gains + offsets) - offsets) / gains
+    torch.testing.assert_close(results, results[:1].expand_as(results), atol=1e-4, rtol=0)
+    assert torch.equal(results[0, 5], (noisy[5] + offsets[0, 5]) - offsets[0, 5])
+    whole = noisy[6:]
+    torch.testing.assert_close(
+        AnyUnits(module)(whole), torch_hsi.denoise(whole, band_axis=0, method=module), atol=2e-3, rtol=0
+    )
+
+
+def test_any_units_is_differentiable_through_its_scaling_and_its_guard():
+    layer, noisy = AnyUnits(quick("sdtvla")), 900 * small_cube(18, 12, 12).requires_grad_()
+    assert torch.autograd.gradcheck(layer, noisy.detach().requires_grad_(), fast_mode=True, eps=1e-5, atol=1e-4)
+    assert AnyUnits(quick("sdtvla"))(torch.empty(2, 18, 12, 12, device="meta")).is_meta
+
+
+def test_the_median_by_sorting_is_torchs(monkeypatch):
+    values = torch.randn(5, 8).masked_fill(torch.rand(5, 8) < 0.3, torch.nan)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+    torch.testing.assert_close(median(values, 1), values.nanmedian(1).values, equal_nan=True)
+
+
+HOST = """
+import random, numpy as np, torch
+def settings():
+    return (torch.get_num_threads(), torch.get_rng_state().tolist(),
+        np.random.get_state()[1].tolist(), random.getstate(),
+        torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_float32_matmul_precision(), np.geterr(),
+        torch.are_deterministic_algorithms_enabled())
+{}
+torch.set_num_threads = None
+before = settings()
+import torch_hsi, unrolled
+cube = torch_hsi.noise.add_noise(torch_hsi.synthetic_scene(200, 26, 26), "mixed", seed=0)
+torch_hsi.denoise(cube, band_axis=0)
+unrolled.pretrained("glsstv")(torch.stack([cube, cube])[..., :16, :16])
+assert settings() == before
+"""
+
+
+def test_the_host_keeps_its_settings_and_its_own_threads_break_nothing():
+    run_python("-c", HOST.format("") + "torch.linalg.inv(torch.randn(4, 200, 200))", OMP_NUM_THREADS="2")
+    run_python("-c", HOST.format("torch.set_num_threads(2)"), OMP_NUM_THREADS="2")
