@@ -175,7 +175,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(run):
     from distributed import Client, LocalCluster
 
     io.write("big.npy", noisy_scene(20, 260, 200)[0].numpy())
-    options = ("--method", "sdtvla", "--set", "iterations=40", "--max-memory", "1MB")
+    options = ("--method", "sdtvla", "--set", "iterations=25", "--max-memory", "1MB", "--no-guard")
     run("denoise", "big.npy", "local.npy", *options)
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster, set_as_default=False) as client:

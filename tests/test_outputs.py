@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rasterio
 import scipy.io
+from scipy.io.matlab._mio5 import varmats_from_mat  # public only in later releases
 
 from torch_hsi import io
 
@@ -94,7 +95,7 @@ def test_the_other_variables_of_a_mat_file_keep_their_bytes(compressed, nested, 
     convert(tmp_path / "a.mat", tmp_path / "b.mat")
     np.testing.assert_array_equal(io.read(tmp_path / "b.mat").data, DATA + 0.5)
     with (tmp_path / "a.mat").open("rb") as a, (tmp_path / "b.mat").open("rb") as b:
-        pairs = zip(*map(scipy.io.matlab.varmats_from_mat, (a, b)), strict=True)
+        pairs = zip(*map(varmats_from_mat, (a, b)), strict=True)
         assert [name for (name, old), (_, new) in pairs if old.read() != new.read()] == list(cube)
     if nested:
         scan = scipy.io.loadmat(tmp_path / "b.mat", simplify_cells=True, mat_dtype=True)["scan"]

@@ -144,6 +144,6 @@ def test_a_resumed_run_draws_new_crops(run, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("learn", [["tv_weight"], None])
 def test_every_trained_parameter_gets_a_gradient_as_ddp_demands(learn):
-    model = unrolled.Unrolled(torch_hsi.SDTVLA(), 2, learn=learn, noise_conditioned=True)
+    model = unrolled.Unrolled(torch_hsi.SDTVLA(), 4, learn=learn, noise_conditioned=True)
     model(small_cube(dtype=torch.float32)).sum().backward()
     assert all(parameter.grad is not None for parameter in model.parameters() if parameter.requires_grad)

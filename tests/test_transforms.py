@@ -92,7 +92,7 @@ def test_vmap(name):
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_export_and_one_graph(name):
     layer, other = LAYERS[name]().double(), small_cube(seed=1)
-    getattr(layer, "module", layer).iterations = layer.stages = 2 if name in PAPERS_ADMM else 1  # tracing is slow
+    getattr(layer, "module", layer).iterations = layer.stages = 2 if name == "sdtvla" else 1  # tracing is slow
     close(torch.export.export(layer, (NOISY,)).module()(other), layer(other))
     torch.compiler.reset()
     compiled = torch.compile(lambda x: layer(x), fullgraph=True, backend="eager")
@@ -114,6 +114,7 @@ def test_what_cannot_be_traced_says_so(name):
 
 def test_an_exported_model_runs_in_a_process_without_this_package(tmp_path):
     model, noisy = unrolled.pretrained("sdtvla"), noisy_scene(20, 16, 16)[0]
+    model.stages = 3  # tracing is slow
     torch.export.save(torch.export.export(model, (torch.rand_like(noisy),)), tmp_path / "model.pt2")
     torch.save((noisy, model(noisy).detach()), tmp_path / "pair.pt")
     script = "import torch; x, y = torch.load('pair.pt'); model = torch.export.load('model.pt2').module()"

@@ -58,7 +58,7 @@ class CubeData(LightningDataModule):
             raise ValueError(f"validation_fraction must be from 0 to below 1, got {validation_fraction}")
         if not 0 <= radiance_share <= 1:
             raise ValueError(f"radiance_share must be from 0 to 1, got {radiance_share}")
-        self.radiance_share = radiance_share
+        self.radiance_share, self.first_step = radiance_share, 0
         self.folder, self.already_noisy, self.validation_fraction = folder, already_noisy, validation_fraction
         self.noise = check_choice("noise", noise, ("varied", *CASES))
         self.crop_size, self.crop_bands = check_count("crop_size", crop_size), check_count("crop_bands", crop_bands)
@@ -89,7 +89,7 @@ class CubeData(LightningDataModule):
         self.training_scenes, self.validation_scenes = scenes[:split], scenes[split:]
 
     def _loader(self, scenes: list[Scene], length: int, add_noise: bool, seed: int | None) -> DataLoader:
-        first_step = self.trainer.global_step if self.trainer and seed is None else 0
+        first_step = self.first_step if seed is None else 0
         crops = Crops(
             scenes, length, self.crop_size, self.crop_bands, self.noise if add_noise else None, seed, first_step
         )

@@ -18,6 +18,7 @@ from torch_hsi.pipeline.job import TileJob, stream
 from torch_hsi.solvers.registry import build_method
 
 from .crops import FileScene, GeneratedScene
+from .data import CubeData
 from .network import Unrolled
 from .storage import CHECKPOINT_KEY, adopt_defaults, check_version, describe
 
@@ -156,3 +157,6 @@ class UnrolledTraining(LightningModule):
         description = json.loads(checkpoint[CHECKPOINT_KEY])
         check_version("the checkpoint", description["version"])
         adopt_defaults(self.model.solver, description)
+        # The loaders are made before the trainer restores its own count.
+        if isinstance(data := getattr(self._trainer, "datamodule", None), CubeData):
+            data.first_step = checkpoint["global_step"]

@@ -4,6 +4,7 @@ Models compose with ``+`` and apply from left to right. A pair ``(low, high)`` i
 uniformly for each band. Nothing is clipped except by ``Clipped``, and a seed gives the same noise on every
 device.
 
+>>> import torch
 >>> model = Gaussian((0.0, 0.1)) + Impulse(0.05) + Stripes(count=(3, 8), bands=0.3)
 >>> model(torch.full((10, 16, 16), 0.5), seed=0).shape
 torch.Size([10, 16, 16])

@@ -17,7 +17,7 @@ def smooth_bands(rhs: Tensor, stiffness: Tensor, out: Tensor) -> Tensor:
     """
     if rhs.is_cpu and rhs.numel() >= _SMALLEST_SWEPT_IMAGE * rhs.shape[BANDS]:
         return by_sweeps(rhs, stiffness, out)
-    return out.copy_(by_cosines(rhs, stiffness))
+    return by_cosines(rhs, stiffness, out)
 
 
 def by_sweeps(rhs: Tensor, stiffness: Tensor, out: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def by_sweeps(rhs: Tensor, stiffness: Tensor, out: Tensor) -> Tensor:
     return out
 
 
-def by_cosines(rhs: Tensor, stiffness: Tensor) -> Tensor:
+def by_cosines(rhs: Tensor, stiffness: Tensor, out: Tensor | None = None) -> Tensor:
     """The cosine transform makes the system diagonal. Band counts are often prime, so it is a matrix product."""
     bands = rhs.shape[BANDS]
     index = torch.arange(bands, device=rhs.device)
@@ -48,4 +48,5 @@ def by_cosines(rhs: Tensor, stiffness: Tensor) -> Tensor:
     basis = angle.cos() * ((1 + (index[:, None] > 0).to(rhs.dtype)) / bands).sqrt()
     eigenvalues = 4 * angle[:, :1, None].sin().square()
     transformed = (basis @ rhs.flatten(-2)).view(rhs.shape) / (1 + stiffness * eigenvalues)
-    return (basis.T @ transformed.flatten(-2)).view(rhs.shape)
+    solution = (basis.T @ transformed.flatten(-2)).view(rhs.shape)
+    return solution if out is None else out.copy_(solution)

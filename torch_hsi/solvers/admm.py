@@ -33,7 +33,7 @@ _LARGEST_ESTIMATED_RANK = 32
 _REFERENCE_SIGMA, _SMALLEST_SIGMA = 0.1, 0.002
 _RELEASE_INTERVAL = 25
 _BAND_SOFTENING = 0.25  # keeps a noise-free band from outweighing all others
-_STRETCH = 0.6  # times the root of the iterations left: how many are recomputed at once
+_STRETCH = 0.75  # times the root of the iterations left: how many are recomputed at once
 _RECOMPUTING: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
 _POSITIVE = ("penalty", "penalty_growth", "gaussian_weight")
 

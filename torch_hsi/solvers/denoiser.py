@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
@@ -86,13 +86,19 @@ class Observation(NamedTuple):
         return self.noisy - clean if self.valid is None else (self.noisy - clean) * self.valid
 
 
-@contextmanager
-def computing_on(cube: Tensor) -> Iterator[None]:
+def computing_on(cube: Tensor) -> AbstractContextManager:
     """Full precision whatever autocast says, and reuse of freed memory."""
     check_cube(cube, "the input")
+    if torch.compiler.is_compiling():
+        return torch.autocast(cube.device.type, enabled=False)
+    return _computing_on(cube)
+
+
+@contextmanager
+def _computing_on(cube: Tensor) -> Iterator[None]:
     kind = cube.device.type
     full_precision = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
-    with full_precision, nullcontext() if torch.compiler.is_compiling() else reuse_freed_memory(cube):
+    with full_precision, reuse_freed_memory(cube):
         yield
 
 

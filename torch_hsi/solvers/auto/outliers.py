@@ -45,7 +45,8 @@ class Outliers(NamedTuple):
             misfit=torch.ones_like(clean[:1]),
             share=_share(inlier, cube.weight - inlier).clamp_min(0.002),
             density=(1 / (_BINS * width)).expand(_BINS),
-            bins=place.detach().clamp(0, _BINS - 1).int().flatten(),
+            # Narrow indices save a copy of the cube, but the backward pass of torch 2.6 refuses them.
+            bins=place.detach().clamp(0, _BINS - 1).to(torch.long if place.requires_grad else torch.int).flatten(),
             bin_width=width,
             thinning=2 * torch.log1p((place - place.clamp(0, _BINS)).abs()),
         )
