@@ -11,7 +11,18 @@ import torch
 from torch_hsi import AutoDenoiser, denoise, io, synthetic_scene
 from torch_hsi.cli import main
 from torch_hsi.cli.shapes import shapes_as_json
-from torch_hsi.noise import CASES, Banding, BrokenStripes, Clipped, Correlated, Gains, Gaussian, Impulse, Interference
+from torch_hsi.noise import (
+    CASES,
+    Banding,
+    BrokenStripes,
+    Clipped,
+    Correlated,
+    Gains,
+    Gaussian,
+    Impulse,
+    Interference,
+    Stripes,
+)
 from torch_hsi.solvers.auto.patterns import agreed_on
 from torch_hsi.solvers.auto.state import FLICKER, SLANTED, Pattern
 
@@ -62,6 +73,10 @@ def test_each_kind_is_named_and_removed(model, expected, loss, best):
     found, shapes = findings(model(CLEAN, 1))
     assert shapes == expected
     assert psnr(found.clean, CLEAN) > best - loss
+
+
+def test_stripes_of_single_bands_in_a_dark_scene_are_no_flicker():
+    assert not findings((WHITE + Stripes((10, 30), 0.5, direction="horizontal"))(CLEAN**3, 0))[1].get("flicker")
 
 
 def test_a_cut_value_is_a_bound():

@@ -46,6 +46,9 @@ class AnyUnits(nn.Module):
                 else checked_mask(mask, noisy).reshape(cubes.shape)
             )
             cubes = torch.where(given, cubes, 0)
+            # In very small or large units, the squares in the gradient would overflow.
+            unit = cubes.detach().abs().amax((1, 2, 3), True).clamp_min(1e-30).log2().floor().exp2()
+            cubes = cubes / unit
             high, low = (
                 cubes.masked_fill(~given, -torch.inf).amax(IMAGE),
                 cubes.masked_fill(~given, torch.inf).amin(IMAGE),
@@ -62,7 +65,9 @@ class AnyUnits(nn.Module):
             fitted = fit_scales(sampled(cubes, SAMPLED_PIXELS), sampled(telling, SAMPLED_PIXELS), extent)
             offset, scale = (part[..., None, None] for part in fitted[:2])
             scaled = ((cubes - offset) / scale).clamp(-LARGEST_SCALED, LARGEST_SCALED)
-            level = None if sigma is None else checked_sigma(sigma, noisy, cubes.dtype)[..., None, None] / scale
+            level = (
+                None if sigma is None else checked_sigma(sigma, noisy, cubes.dtype)[..., None, None] / (scale * unit)
+            )
         if isinstance(self.module, Denoiser):
             result = (guarded(self.module) if self.guard else self.module)(scaled, level, mask=valid)
         elif sigma is None:
@@ -70,4 +75,4 @@ class AnyUnits(nn.Module):
         else:
             raise TypeError(f"{type(self.module).__name__} is not one of torch-hsi's modules, so it takes no sigma")
         constant = torch.where(is_constant, torch.where(given, cubes, low[..., None, None]), 0)
-        return torch.where(is_constant, constant, result * scale + offset).reshape(noisy.shape).to(noisy.dtype)
+        return (torch.where(is_constant, constant, result * scale + offset) * unit).reshape(noisy.shape).to(noisy.dtype)

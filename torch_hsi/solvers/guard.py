@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .. import progress
 from ..estimation.subspace import wiener_operator
 from ..ops.differences import BANDS, IMAGE
-from ..ops.spectrum import Spectrum, widened
+from ..ops.spectrum import Spectrum, safe_sqrt, widened
 from .auto import AutoDenoiser
 from .auto.appraisal import Appraisal
 from .auto.scene import with_rare_signals
@@ -39,7 +39,7 @@ def given_back(observation: Observation, estimate: Tensor) -> Tensor:
 
     # A small target is too rare for that covariance.
     rest, kept_noise = missed - lost, (wiener * whitened.noise) @ wiener
-    by_chance = kept_noise.diagonal().sum() + _PLAIN_EXCESS * (2 * kept_noise.square().sum()).sqrt()
+    by_chance = kept_noise.diagonal().sum() + _PLAIN_EXCESS * safe_sqrt(2 * kept_noise.square().sum())
     lost = lost + rest * torch.relu(1 - by_chance / rest.square().sum(BANDS).clamp_min(1e-6))
     lost = lost + beliefs.stripes.strip_means(missed - lost, cube.present[None].to(missed.dtype))
     return torch.where(cube.flat, observation.noisy[0], estimate + whitened.unwhiten(lost + shift))

@@ -18,15 +18,16 @@ def find_flicker(sample: Sample) -> tuple[Tensor, float] | None:
     black = spread * (cube / spread).mean(0)[present].min().clamp_max(0)
     columns = torch.arange(present.shape[1], device=cube.device).expand_as(present)
 
-    def gains(rows: slice, variance: Tensor | float) -> Tensor:
-        brightness = ((cube[:, rows] - black) / spread).mean(0, keepdim=True)
+    def gains(rows: slice, variance: Tensor | float, bands: slice = slice(None)) -> Tensor:
+        brightness = ((cube[bands, rows] - black[bands]) / spread[bands]).mean(0, keepdim=True)
         prior = torch.ones_like(cube[0, :1]) * variance
         return offsets_from_steps(brightness, columns[rows], present[rows], prior, brightness)[0]
 
     # Crop rows and cloth are alike from end to end too, but only at a few frequencies.
     window = torch.hann_window(present.shape[1], periodic=False, device=cube.device, dtype=cube.dtype)
     halves = slice(len(present) // 2), slice(len(present) // 2, None)
-    measured = torch.stack([gains(rows, 1.0) for rows in halves])
+    # The halves share no band either, or stripes of single bands would add up to flicker.
+    measured = torch.stack([gains(rows, 1.0, slice(first, None, 2)) for first, rows in enumerate(halves)])
     first, second = torch.fft.rfft(measured * window)[:, len(window) // 8 :]
     shared, own = (first * second.conj()).real, (first.abs().square() + second.abs().square()) / 2
     variance, agreement = shared.median() / (_MEDIAN_POWER * window.square().sum()), (shared / (own + 1e-20)).mean()

@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d
 from ...ops.portable import solve_positive
 from .sample import group_sums
 
-_ROUNDS = 3
+_ROUNDS, _LARGEST_SYSTEM = 3, 2**22
 # An edge in the scene runs on for several pixels, so neighbouring steps say less than independent ones would.
 _DEPENDENCE = 2.0
 
@@ -20,6 +20,9 @@ def offsets_from_steps(
     With an image of the ``light``, they are multiples of that instead.
     """
     count, groups = prior.shape
+    if count > 1 and count * groups**2 > _LARGEST_SYSTEM:  # one at a time, to bound the memory
+        each = zip(images.split(1), prior.split(1), strict=True)
+        return torch.cat([offsets_from_steps(image, labels, present, one, light) for image, one in each])
     offsets = torch.zeros_like(prior)
     for _ in range(_ROUNDS):
         system, target = images.new_zeros(count, groups * groups), torch.zeros_like(prior)

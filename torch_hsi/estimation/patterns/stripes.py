@@ -1,6 +1,5 @@
 """Offsets along parallel lines at any angle, from single lines to wide banding."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from .profiles import offsets_from_steps
 from .sample import Components, Sample, group_means, group_sums
 from .segments import binned, merged, places_across, reassigned
 
-_PIXELS_PER_BIN, _MOST_GROUPS = 4, 1500
+_PIXELS_PER_BIN, _MOST_BINS = 4, 16000
 _FEWEST_GROUPS, _WIDEST_STRIPE = 4, 3.5
 _STRIP_CONTRAST, _LEAST_NOVELTY = 10, 0.25
 _LARGEST_INFLATION = 10
@@ -32,9 +31,9 @@ class Stripes(NamedTuple):
 def find_stripes(sample: Sample, angle: float, least_power: float, may_have_strips: bool = True) -> Stripes | None:
     """If their power, outside the scene's subspace and over the noise's, is at least ``least_power``.
 
-    That is in the median band for upright and level stripes, as sparse ones are better left to the rounds.
+    For upright stripes that is in most bands, as sparse ones are better left to the rounds.
     """
-    is_upright = angle in (0, math.pi / 2)
+    is_upright = angle == 0
     places, spectra = places_across(sample.present, angle), sample.centred(sample.tamed)[:, sample.present]
     labels = binned(places, 1 if is_upright else 0.25)
     means, sizes = group_means(spectra, labels)
@@ -50,7 +49,7 @@ def find_stripes(sample: Sample, angle: float, least_power: float, may_have_stri
         present[sample.present] = ~in_strip
         return find_stripes(sample._replace(present=present), angle, least_power, may_have_strips=False)
     if not is_upright:
-        labels = places.argsort().argsort() // max(_PIXELS_PER_BIN, len(places) // 8000)
+        labels = places.argsort().argsort() // max(_PIXELS_PER_BIN, len(places) // _MOST_BINS)
     for _ in range(1 if is_upright else 2):
         evidence = _evidence(found.outside(spectra), labels)
         labels = merged(evidence, labels)
@@ -58,17 +57,14 @@ def find_stripes(sample: Sample, angle: float, least_power: float, may_have_stri
             labels = merged(evidence, reassigned(evidence, reassigned(evidence, labels)))
         means, sizes = group_means(spectra, labels)
         found = Components.of(spectra - means[:, labels], sizes.sum() - len(sizes))
-    widths = (
-        12 * group_means((places - group_means(places, labels)[0][labels]).square(), labels)[0] + is_upright
-    ).sqrt()
-    width = float(widths[labels].median())
-    if not _FEWEST_GROUPS <= len(sizes) <= _MOST_GROUPS:
+    scatter = group_means((places - group_means(places, labels)[0][labels]).square(), labels)[0]
+    width = float((12 * scatter + is_upright).sqrt()[labels].median())
+    if len(sizes) < _FEWEST_GROUPS:
         return None
-    if not (
-        _is_banding(sample, spectra, labels, found)
-        if width > _WIDEST_STRIPE
-        else not is_upright or rough.median() > least_power
-    ):
+    if width > _WIDEST_STRIPE:
+        if not _is_banding(sample, spectra, labels, found):
+            return None
+    elif is_upright and rough.sort().values[len(rough) // 4] < least_power:
         return None
 
     offsets = _fitted(sample, labels)
