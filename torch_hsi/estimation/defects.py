@@ -16,7 +16,7 @@ _SHORTEST_LINE, _COMPARED_PAIRS = 8, 32
 _MOST_SPIKES = 3
 _TIES_OF_FEW_LEVELS = 0.01
 _FLAT_SIDE = 5
-_SMALLEST_PILE, _CLOSE = 10, 0.1
+_SMALLEST_PILE, _CLOSE, _MANY_IMPULSES = 10, 0.1, 0.2
 WIDEST_DEAD_LINE = 3
 FEWEST_CONSTANT_BANDS = 8  # for one value in all of them to be no chance
 
@@ -133,7 +133,8 @@ def piled_ends(cube: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         close = ((depth < _CLOSE * typical) & ~at_end).sum(IMAGE, keepdim=True)
         together = (at_end[..., 1:] & at_end[..., :-1]).sum(IMAGE, keepdim=True) / pile
         is_salt = (pile > 0.05 * count) & (close < 0.02 * pile) & (together < 1.2 * pile / count + 0.02)
-        impulses |= at_end & is_pile & is_salt
+        # Fewer are better left to be judged one by one.
+        impulses |= at_end & is_pile & is_salt & (pile > _MANY_IMPULSES * count)
         cut += side * (at_end & is_pile & ~is_salt)
     return cut, impulses
 

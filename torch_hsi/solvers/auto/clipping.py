@@ -22,7 +22,8 @@ class Clipping(NamedTuple):
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
-        if cube.cut is None:
+        # Where neighbouring bands share the noise, they have told more about a cut value than the scene's estimate can.
+        if cube.cut is None or beliefs.correlation is not None:
             return beliefs
         none = cube.values.new_zeros(())
         earlier = beliefs.clipping or Clipping(none, none, beliefs.gaussian.variance)

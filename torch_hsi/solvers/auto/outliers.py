@@ -13,7 +13,7 @@ from ...ops.differences import IMAGE
 from .state import Beliefs, Measured
 
 _BINS = 16
-_LARGEST_SHARE = 0.45
+_LARGEST_SHARE, _IMPOSSIBLE = 0.45, -6.0
 
 
 class Outliers(NamedTuple):
@@ -66,9 +66,8 @@ class Outliers(NamedTuple):
         odds = odds - earlier.density.log().index_select(0, earlier.bins).view_as(score) + earlier.thinning
         odds = torch.addcdiv(odds, score, misfit, value=-0.5)
         if cube.cut is not None and beliefs.clipping is not None:
-            odds = torch.where(
-                cube.cut == 0, odds, beliefs.clipping.log_chance - _impulses_at_ends(cube, earlier).logit()
-            )
+            chance = beliefs.clipping.log_chance
+            odds = torch.where(cube.cut == 0, odds, chance - _impulses_at_ends(cube, cube.cut, earlier, chance).logit())
         inlier = torch.sigmoid(odds.clamp_min(-40)) * cube.weight
         outlier = cube.weight - inlier if cube.cut is None else (cube.weight - inlier) * (cube.cut == 0)
 
@@ -95,11 +94,14 @@ def _share(inlier: Tensor, outlier: Tensor) -> Tensor:
     return ((outliers + 0.1) / (outliers + inliers + 1)).clamp_max(_LARGEST_SHARE)
 
 
-def _impulses_at_ends(cube: Measured, outliers: Outliers) -> Tensor:
-    """The share of values that impulses set to a band's lowest or highest. Most of a dark band's would fit either
-    account, so the rate is that of the other outliers, which in the case of salt and pepper is the same.
+def _impulses_at_ends(cube: Measured, cut: Tensor, outliers: Outliers, log_chance: Tensor) -> Tensor:
+    """The share of values that impulses set to a band's lowest or highest.
+
+    Most of a dark band's would fit either account. So the rate is that of the other outliers, which for salt and
+    pepper is the same, or that of the values at this end which cannot have been cut.
     """
-    assert cube.cut is not None
     total, outlier = cube.weight.sum(IMAGE, keepdim=True) + 1, cube.weight - outliers.inlier
-    low, high = ((outlier * (cube.cut != side)).sum(IMAGE, keepdim=True) / total for side in (-1, 1))
-    return torch.minimum(low, high).clamp(1e-3, _LARGEST_SHARE)
+    others = [(outlier * (cut != side)).sum(IMAGE, keepdim=True) / total for side in (-1, 1)]
+    impossible = cube.usable & (log_chance < _IMPOSSIBLE)
+    low, high = ((impossible & (cut == side)).sum(IMAGE, keepdim=True) / total for side in (-1, 1))
+    return torch.maximum(torch.minimum(*others), torch.where(cut < 0, low, high)).clamp(1e-3, _LARGEST_SHARE)
