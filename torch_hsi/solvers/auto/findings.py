@@ -36,12 +36,7 @@ class Findings(Shapes, Decomposition):
 
 def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, changes: Tensor) -> Findings:
     """For a batch of one cube, without that axis."""
-    clean = with_rare_signals(cube, beliefs)
-    if cube.cut is not None:  # nothing is darker than black
-        clean = torch.maximum(
-            clean, observation.noisy[0].masked_fill(cube.cut >= 0, -torch.inf).amax(IMAGE, keepdim=True)
-        )
-    clean = torch.where(cube.flat, observation.noisy[0], clean)
+    clean = torch.where(cube.flat, observation.noisy[0], with_rare_signals(cube, beliefs))
     removed = observation.removed(clean)[0]
     rejected = beliefs.outliers.trust < 0.5
     measured = ~(cube.flat | cube.dead[HEIGHT] | cube.dead[WIDTH])
