@@ -15,7 +15,7 @@ test: $(VENV)/.installed-dev
 # Each direct requirement at its lower bound, in an environment of its own. Outside macOS, that torch is several GB.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/pip install --quiet --no-compile $$(sed -n '/^dependencies/,/^]/s/.*"\([a-z0-9]*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml) --editable ".[dev]"
+	$(VENV)-oldest/bin/pip install --quiet $$(sed -n '/^dependencies/,/^]/s/.*"\([a-z0-9]*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml) --editable ".[dev]"
 	$(VENV)-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
 
 lint: $(VENV)/.installed-dev
@@ -25,13 +25,13 @@ lint: $(VENV)/.installed-dev
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile "$(TORCH)"
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 # deepinv and piq need torchvision, which breaks torchmetrics wherever its build does not match torch's.
 # So the three get a folder of their own, which only their tests import from.
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
-	$(BIN)/pip install --quiet --no-compile --no-deps --upgrade --target $(VENV)/peers deepinv==0.5.0 piq==0.8.0 torchvision==0.28.0
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(VENV)/peers deepinv==0.5.0 piq==0.8.0 torchvision==0.28.0
 	touch $@
