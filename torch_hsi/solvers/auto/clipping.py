@@ -9,7 +9,7 @@ from torch import Tensor
 from ...ops.differences import IMAGE
 from .state import Beliefs, Measured
 
-_STEPS = 3
+_STEPS, _FEWEST_COUNTS = 3, 1.5
 
 
 class Clipping(NamedTuple):
@@ -25,6 +25,8 @@ class Clipping(NamedTuple):
         # Where neighbouring bands share the noise, they have told more about a cut value than the scene's estimate can.
         if cube.cut is None or beliefs.correlation is not None:
             return beliefs
+        # With noise of about a count, values pile up at the lowest level by rounding alone.
+        cut = cube.cut * (beliefs.gaussian.variance > (_FEWEST_COUNTS * cube.step).square())
         none = cube.values.new_zeros(())
         earlier = beliefs.clipping or Clipping(none, none, beliefs.gaussian.variance)
         inlier, residual, variance = beliefs.outliers.inlier, beliefs.residual - earlier.excess, earlier.variance
@@ -32,16 +34,16 @@ class Clipping(NamedTuple):
         is_spectral, shift = beliefs.scene.rank == 0, torch.zeros_like(variance)
         for _ in range(_STEPS if is_spectral else 1):  # expectation-maximisation, of the band's mean too
             spread = variance.sqrt()
-            beyond = (-cube.cut * residual / spread).clamp(-6, 6)
+            beyond = (-cut * residual / spread).clamp(-6, 6)
             log_chance = torch.special.log_ndtr(beyond)
             mills = torch.exp(-beyond.square() / 2 - log_chance) / math.sqrt(2 * math.pi)
-            squared = torch.where(cube.cut == 0, residual.square(), variance * (1 - beyond * mills))
-            excess = cube.cut * spread * (beyond + mills)
+            squared = torch.where(cut == 0, residual.square(), variance * (1 - beyond * mills))
+            excess = cut * spread * (beyond + mills)
             if is_spectral:  # after a non-local filter, the residual understates the noise
                 step = (
                     (inlier * (residual + excess)).sum(IMAGE, keepdim=True)
                     / count
-                    * cube.cut.any(-1, keepdim=True).any(-2, keepdim=True)
+                    * cut.any(-1, keepdim=True).any(-2, keepdim=True)
                 )
                 residual, shift = residual - step, shift + step
                 variance = (inlier * squared).sum(IMAGE, keepdim=True) / count + beliefs.gaussian.floor
