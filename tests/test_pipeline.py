@@ -50,10 +50,13 @@ def test_tensors_come_back_as_tensors(given, returned, device):
     assert (result.dtype, result.device.type) == (returned, device.type)
 
 
-def test_a_huge_offset_or_a_tiny_scale_changes_nothing():
-    expected = denoise(NOISY, band_axis=0, method=QUICK)
-    np.testing.assert_allclose(denoise(NOISY.astype("f8") + 1e9, band_axis=0, method=QUICK) - 1e9, expected, atol=2e-3)
-    np.testing.assert_allclose(denoise(NOISY * 1e-20, band_axis=0, method=QUICK) * 1e20, expected, atol=2e-3)
+@pytest.mark.parametrize("guard", [False, True])
+def test_a_huge_offset_or_a_tiny_scale_changes_nothing(guard):
+    options = {"band_axis": 0, "method": QUICK, "guard": guard}
+    expected = denoise(NOISY, **options)
+    for result in (denoise(NOISY.astype("f8") + 1e9, **options) - 1e9, denoise(NOISY * 1e-20, **options) * 1e20):
+        # Rounding can tip the guard's verdict on a borderline outlier.
+        assert (np.abs(result - expected) > 2e-3).sum() <= 5 * guard
 
 
 @pytest.mark.parametrize("method", ["auto", "sdtvla"])
