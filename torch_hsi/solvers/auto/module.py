@@ -39,7 +39,7 @@ class AutoDenoiser(Denoiser):
     torch.Size([20])
     """
 
-    cubes_in_memory = 34
+    cubes_in_memory = 50
     tiles_to_study = 12
     reads_values = "AutoDenoiser chooses its rank and its model of the noise from the values of each cube"
     _others: Statistics | None = None
