@@ -20,7 +20,7 @@ from torch_hsi.solvers.registry import METHODS
 
 from .helpers import noisy_scene, psnr, small_cube
 
-ADMM = [name for name in METHODS if name not in ("auto", "glf")]
+ADMM = [name for name in METHODS if name not in ("auto", "quick", "glf")]
 PAPERS_ADMM = ["3datvlr", "sdtvla", "glsstv", "llxrgtv"]
 QUICK = {"iterations": 4, "patch_size": 4, "stride": 3, "group_size": 3}
 
@@ -77,7 +77,7 @@ def test_tiny_and_odd_sizes(module, shape):
     assert result.shape == shape and result.isfinite().all()
 
 
-@pytest.mark.parametrize("name", ["auto", "glf", *PAPERS_ADMM])
+@pytest.mark.parametrize("name", ["auto", "quick", "glf", *PAPERS_ADMM])
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 7), (1, 23, 21)])
 def test_defaults_are_clamped_to_a_small_cube(name, shape):
     for settings in ({}, {"rank": 500}):
@@ -158,7 +158,7 @@ def test_masked_values_have_no_influence(module):
     assert module(noisy, mask=torch.zeros_like(mask)).isfinite().all()
 
 
-@pytest.mark.parametrize("name", ["auto", "glf", *PAPERS_ADMM])
+@pytest.mark.parametrize("name", ["auto", "quick", "glf", *PAPERS_ADMM])
 def test_masked_values_are_inpainted(name):
     noisy, clean = noisy_scene(40, 32, 32, torch_hsi.noise.Gaussian(0.03))
     mask = torch.rand_like(clean) > 0.2
@@ -182,7 +182,7 @@ def test_decomposition_adds_up(module):
     assert parts.residuals.shape == (2, parts.iterations)
 
 
-@pytest.mark.parametrize("name", ["auto", *PAPERS_ADMM])
+@pytest.mark.parametrize("name", ["auto", "quick", *PAPERS_ADMM])
 def test_decomposition_tells_impulses_from_gaussian_noise(name):
     noisy, clean = noisy_scene(40, 32, 32, torch_hsi.noise.Gaussian(0.03))
     hit = torch.rand_like(clean) < 0.05
@@ -191,7 +191,7 @@ def test_decomposition_tells_impulses_from_gaussian_noise(name):
     assert parts.gaussian[~hit].std() == pytest.approx(0.03, rel=0.25)
 
 
-@pytest.mark.parametrize("name", ["auto", *PAPERS_ADMM])
+@pytest.mark.parametrize("name", ["auto", "quick", *PAPERS_ADMM])
 def test_tol_stops_each_cube_on_its_own(name):
     batch = torch.stack([noisy_scene(18, 16, 16)[0].double(), small_cube(18, 16, 16)])
     model = quick(name, iterations=200, tol=3e-3)

@@ -9,7 +9,7 @@ from .pipeline.api import denoise
 from .scenes import radiance_scene, synthetic_scene
 from .solvers.any_units import AnyUnits
 from .solvers.atvlr import ATVLR
-from .solvers.auto import AutoDenoiser, Findings
+from .solvers.auto import AutoDenoiser, Findings, QuickDenoiser
 from .solvers.baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
 from .solvers.denoiser import Decomposition
 from .solvers.glf import GLF
@@ -34,6 +34,7 @@ __all__ = [
     "Decomposition",
     "Findings",
     "LLxRGTV",
+    "QuickDenoiser",
     "denoise",
     "estimate_noise",
     "estimate_rank",

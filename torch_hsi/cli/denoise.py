@@ -145,7 +145,7 @@ def _denoise_file(
         sample = Sample(cube, _REPORTED_VALUES if report else _CHECKED_VALUES)
         check_time = _CHECK_COST * sample.before.size / (_CHECK_COST * sample.before.size + math.prod(cube.shape))
         with progress.between(0, 1 - check_time):
-            units = scene_units(cube.read, cube.shape, cube.metadata.nodata, cube.metadata.good_bands)
+            units = scene_units(cube.read, cube.shape, cube.metadata.nodata, cube.metadata.good_bands, module)
             for cell, top, left in stream(cube.read, TileJob(method, units, tiling, device), runner):
                 write(cell, top, left)
                 sample.note(cell, top, left)

@@ -1,5 +1,7 @@
 """The covariance of noise that neighbouring bands share, as after resampling along the spectrum."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,16 +20,16 @@ _LEAST_CORRELATION = 0.12
 _WHITE_SHARE, _WHITE_FLOOR = 0.01, 0.1
 
 
-def banded_noise(subspace: SignalSubspace) -> Tensor | None:
+def banded_noise(subspace: SignalSubspace, below: Callable[[], Tensor]) -> Tensor | None:
     """The banded covariance of the components whose images are as rough as noise, in the units of ``subspace``.
 
-    ``None`` unless it fits them well and is plainly more than white noise.
+    ``None`` unless it fits them well and is plainly more than white noise. ``below`` gives the evidence one row down.
     """
-    spectrum, bands = subspace.spectrum, len(subspace.centred)
+    spectrum, bands = subspace.spectrum, len(subspace.evidence)
     if subspace.significant.sum() < bands / 8:
         return None
     energy = spectrum.values.detach().square()
-    smoothness = _neighbour_correlation(subspace)
+    smoothness = _neighbour_correlation(subspace, below())
     is_noise = (smoothness < smoothness[bands // 2 :].median().clamp(0, _SMOOTHEST_NOISE) + _SMOOTHER) & (
         energy < 8 * energy[bands // 4]
     )
@@ -44,7 +46,7 @@ def banded_noise(subspace: SignalSubspace) -> Tensor | None:
     variance = fit.diagonal().abs() + 1e-6
     scales = torch.outer(variance, variance).sqrt()
     misfit = (measured - outside @ fit @ outside).square().sum() - measured.trace().square() / subspace.pixels
-    if (variance / subspace.centred.var(IMAGE)).nanmedian() < _FAINT**2:
+    if (variance * subspace.pixels / spectrum.gram.diagonal()).nanmedian() < _FAINT**2:
         is_plain = variance.median() > _PLAIN_EXCESS * subspace.power
     else:
         is_plain = (fit / scales).diagonal(1).median() > _LEAST_CORRELATION
@@ -56,9 +58,10 @@ def banded_noise(subspace: SignalSubspace) -> Tensor | None:
 
 
 @torch.no_grad()
-def _neighbour_correlation(subspace: SignalSubspace) -> Tensor:
+def _neighbour_correlation(subspace: SignalSubspace, below: Tensor) -> Tensor:
     """Of each component's image, along the columns or the rows, whichever is larger."""
-    evidence = subspace.evidence
-    images = (subspace.spectrum.vectors.T.to(evidence.dtype) @ evidence.flatten(1)).view_as(evidence)
-    down, across = (images[:, 1:] * images[:, :-1]).sum(IMAGE), (images[..., 1:] * images[..., :-1]).sum(IMAGE)
+    analysis = subspace.spectrum.vectors.T.to(below.dtype)
+    images, below = ((analysis @ x.flatten(1)).view(x.shape) for x in (subspace.evidence, below))
+    down = (images[:, : below.shape[1]] * below).sum(IMAGE)
+    across = (images[..., 1:] * images[..., :-1]).sum(IMAGE)
     return torch.maximum(down, across) / images.square().sum(IMAGE).clamp_min(1e-12)

@@ -59,7 +59,7 @@ def fit_noise(cube: Tensor, valid: Tensor | None, max_pixels: int, extra_rounds:
     cleaned = torch.where(distance <= _WILD_SIGMAS * (typical / 1.5).clamp_min(1), observed, middle)
     for cut in _CUTS + _CUTS[-1:] * extra_rounds:
         centred = (cleaned - (cleaned * present).sum(-1, keepdim=True) / pixels[..., None]) * present
-        predicted = cleaned - innovation_filter(centred, same_block) @ centred
+        predicted = cleaned - innovation_filter(gram_matrix(centred), same_block).to(centred.dtype) @ centred
         residual = observed - predicted
         magnitude = residual.abs()
         scale = robust_scale(magnitude[..., head], usable[..., head])
@@ -121,15 +121,15 @@ def regressor_blocks(bands: int, pixels: Tensor) -> Tensor:
     return block[..., :, None] == block[..., None, :]
 
 
-def innovation_filter(centred: Tensor, same_block: Tensor) -> Tensor:
+def innovation_filter(gram: Tensor, same_block: Tensor) -> Tensor:
     """The matrix that maps bands to what is left of each after regression on the others."""
-    covariance = widened(gram_matrix(centred)) * same_block
+    covariance = widened(gram) * same_block
     ridge = 16 * torch.finfo(torch.float32).eps * covariance.diagonal(dim1=-2, dim2=-1)
     # A band that is constant but for rounding errors would get coefficients, and so gradients, without bound.
     varies = ridge > _NEARLY_CONSTANT * ridge.mean(-1, keepdim=True)
     covariance = covariance * (varies[..., :, None] & varies[..., None, :])
     precision = inverse_positive(covariance + torch.diag_embed(torch.where(varies, ridge + 1e-12, 1)))
-    return (precision / precision.diagonal(dim1=-2, dim2=-1)[..., None]).to(centred.dtype)
+    return precision / precision.diagonal(dim1=-2, dim2=-1)[..., None]
 
 
 def _spatial_sigma(cube: Tensor, valid: Tensor | None) -> Tensor:

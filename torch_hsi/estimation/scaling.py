@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..ops.portable import median, solve_positive
+from ..ops.portable import in_order, median, solve_positive
 from ..ops.spectrum import safe_sqrt, widened
 from .defects import repeated_values
 from .regression import FEW_BANDS, fit_noise
@@ -18,11 +18,13 @@ _LARGEST_SCALED_SIGMA = 1.0
 
 def _quantiles(values: Tensor, valid: Tensor, shares: tuple[float, ...]) -> list[Tensor]:
     """Along the last axis, interpolated as NumPy's are; 0 where no value is valid."""
-    ordered, last = values.masked_fill(~valid, torch.inf).sort(-1).values, valid.sum(-1, keepdim=True) - 1
-    ordered, found = torch.where(ordered == torch.inf, 0, ordered), []
+    ordered, last = in_order(values.masked_fill(~valid, torch.inf)), valid.sum(-1, keepdim=True) - 1
+    found = []
     for share in shares:
         place = last.clamp_min(0).to(values.dtype) * share
-        below, above = (ordered.gather(-1, index.long()) for index in (place.floor(), place.ceil()))
+        below, above = (
+            ordered.gather(-1, index.long()).nan_to_num(posinf=0) for index in (place.floor(), place.ceil())
+        )
         found.append(torch.lerp(below, above, place.frac())[..., 0])
     return found
 

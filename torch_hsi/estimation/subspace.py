@@ -1,4 +1,4 @@
-"""The signal subspace of one whitened cube, and filtering inside it."""
+"""The signal subspace of one whitened cube."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..ops.collaborative import collaborative_filter
-from ..ops.portable import cholesky
-from ..ops.spectrum import Spectrum, gram_matrix, widened
+from ..ops.differences import BANDS, IMAGE
+from ..ops.parts import in_parts
+from ..ops.spectrum import Spectrum, gram_matrix, precise_gram, widened
+from ..ops.thresholding import wiener_operator
 from .lines import without_lines
 from .regression import FEW_BANDS, noise_edge
 
@@ -17,8 +18,6 @@ _POOLED_SIDE = 4
 _STRIPE_REACH = 2
 _REACH, _LEAST_CORRELATION = 5, 0.12  # of noise between pixels
 _EDGE_MARGIN = 1.05  # for the error of the noise levels
-_FACTORISE = {"patch_size": 6, "stride": 3, "group_size": 16, "search_radius": 16}
-_WIENER = {"patch_size": 3, "stride": 3, "group_size": 64, "search_radius": 12}
 
 
 def _identity(like: Tensor) -> Tensor:
@@ -27,16 +26,6 @@ def _identity(like: Tensor) -> Tensor:
 
 def _count(significant: Tensor) -> int:
     return len(significant) if significant.is_meta else int(significant.sum())
-
-
-def wiener_operator(
-    spectrum: Spectrum, noise: Tensor, edge: Tensor | float, rank: int | None = None
-) -> tuple[Tensor, Tensor]:
-    """The Wiener filter of the components whose energy is over ``edge`` times ``noise``, and which those are."""
-    energy = spectrum.values[..., :rank].square()
-    ratio = (energy / noise).clamp_min(1)
-    significant = ratio > edge
-    return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
 
 
 def with_nearest(correlation: Tensor | None) -> float:
@@ -59,6 +48,17 @@ class Statistics(NamedTuple):
         return Statistics(self.grams.to(scale.device) / torch.outer(scale, scale), self.pixels.to(scale))
 
 
+def evidence_of(cube: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the ``present`` pixels, and what they add to it apart from stripes."""
+    weight = present.to(cube.dtype)
+
+    def of_bands(part: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (part * weight).sum(IMAGE, keepdim=True) / weight.sum().clamp_min(1)
+        return mean, without_lines(part - mean, present, _STRIPE_REACH)
+
+    return in_parts(BANDS, of_bands, cube)
+
+
 class SignalSubspace:
     """The principal components of ``whitened`` ``(bands, height, width)`` that stand out of noise of ``power``.
 
@@ -69,16 +69,11 @@ class SignalSubspace:
     def __init__(
         self, whitened: Tensor, present: Tensor, power: Tensor, rank: int | None, others: Statistics | None = None
     ) -> None:
+        self.mean, self.evidence = evidence_of(whitened, present)
+        self.power, self.fixed_rank, self.others = power, rank, others
         self.pixels = present.sum().clamp_min(1).to(whitened.dtype)
-        self.mean = (whitened * present).sum((-2, -1), keepdim=True) / self.pixels
-        self.centred, self.power, self.fixed_rank = whitened - self.mean, power, rank
-        self.evidence = without_lines(self.centred, present, _STRIPE_REACH)
-
-        self.others = others
         self.pixels = self.pixels if others is None else self.pixels + others.pixels.to(self.pixels)
-        self.spectrum = Spectrum.of_gram(
-            gram_matrix(widened(self.evidence.flatten(1))) + self._others_gram(pooled=False)
-        )
+        self.spectrum = Spectrum.of_gram(precise_gram(self.evidence.flatten(1)) + self._others_gram(pooled=False))
         edge = _EDGE_MARGIN * noise_edge(len(whitened), self.pixels)
         wiener, self.significant = wiener_operator(self.spectrum, self.pixels * power, 1 if rank else edge, rank)
         self.wiener = wiener.to(whitened.dtype)
@@ -88,7 +83,7 @@ class SignalSubspace:
         if self.others is None:
             return 0
         noise = self.power * self.others.pixels / (_POOLED_SIDE**2 if pooled else 1)
-        return self.others.grams[int(pooled)] + torch.diag(noise.expand(len(self.centred)))
+        return self.others.grams[int(pooled)] + torch.diag(noise.expand(len(self.evidence)))
 
     def _pooled(self) -> Tensor:
         """Averaging neighbours lifts faint but smooth components out of the noise, which keeps unit size."""
@@ -105,30 +100,27 @@ class SignalSubspace:
         signal = torch.stack([gram - torch.diag(part) for gram, part in zip(grams, noise, strict=True)])
         return Statistics(signal * torch.outer(scale, scale), self.pixels)
 
-    def filter_spectra(self) -> Tensor:
-        """The best linear estimate of each pixel from its own spectrum."""
-        return (self.wiener @ self.centred.flatten(1)).view_as(self.centred) + self.mean
-
     def outside(self) -> Tensor:
         """The projector on what the significant components leave."""
         inside = self.spectrum.operator(self.significant.to(self.spectrum.values.dtype)).to(self.wiener.dtype)
         return _identity(inside) - inside
 
-    def pixel_correlation(self) -> Tensor | None:
+    def pixel_correlation(self, evidence: Tensor) -> Tensor | None:
         """Of the noise, by the shift down and across, from the weaker components. ``None`` if it is nearly white."""
-        bands, height, width = self.centred.shape
-        if self.centred.is_meta or bands < FEW_BANDS or min(height, width) < 4 * _REACH:
+        bands, height, width = evidence.shape
+        if evidence.is_meta or bands < FEW_BANDS or min(height, width) < 4 * _REACH:
             return None
-        chosen = self.spectrum.vectors[:, bands // 3 :: max(1, bands // 48)].to(self.evidence.dtype)
-        images = (chosen.T @ self.evidence.detach().flatten(1)).view(-1, height, width)
+        chosen = self.spectrum.vectors[:, bands // 3 :: max(1, bands // 48)].to(evidence.dtype)
+        images = (chosen.T @ evidence.detach().flatten(1)).view(-1, height, width)
         size = height + _REACH, width + _REACH
         power = torch.view_as_real(torch.fft.rfft2(images, size)).square().sum((0, -1))
         products = torch.fft.irfft2(power, size).roll((_REACH, _REACH), (0, 1))[: 2 * _REACH + 1, : 2 * _REACH + 1]
         correlation = products / products[_REACH, _REACH].clamp_min(1e-20)
         return correlation * (correlation.abs() > 0.03) if with_nearest(correlation) > _LEAST_CORRELATION else None
 
-    def _basis(self, correlation: Tensor | None) -> Tensor:
-        bands, height, width = self.centred.shape
+    def basis(self, correlation: Tensor | None = None, *, faint: bool = False) -> Tensor:
+        """Of the significant components. ``faint`` adds those that only a pooled image reveals."""
+        bands, height, width = self.evidence.shape
         significant, pooled_power = self.significant, self.power
         if correlation is not None:  # such noise has fewer independent pixels, and averages out more slowly
             edge = _EDGE_MARGIN * noise_edge(bands, self.pixels / correlation.square().sum())
@@ -136,8 +128,8 @@ class SignalSubspace:
             overlap = (1 - torch.arange(-_REACH, _REACH + 1).to(correlation).abs() / _POOLED_SIDE).clamp_min(0)
             pooled_power = self.power * (overlap @ correlation @ overlap)
         rank = min(self.fixed_rank, bands) if self.fixed_rank else max(_count(significant), 1)
-        basis = self.spectrum.basis(rank).to(self.centred.dtype)
-        if self.fixed_rank or min(height, width) < 2 * _POOLED_SIDE:
+        basis = self.spectrum.basis(rank).to(self.evidence.dtype)
+        if self.fixed_rank or not faint or min(height, width) < 2 * _POOLED_SIDE:
             return basis
         pooled = self._pooled()
         gram = gram_matrix(pooled - basis @ (basis.T @ pooled))
@@ -145,39 +137,10 @@ class SignalSubspace:
             known = self.spectrum.vectors[:, :rank].to(more)
             outside = _identity(more) - known @ known.T
             gram = gram + outside @ more @ outside
-        faint = Spectrum.of_gram(gram)
+        rest = Spectrum.of_gram(gram)
         blocks = self.pixels / _POOLED_SIDE**2
         edge = torch.maximum(
-            blocks * pooled_power * _EDGE_MARGIN * noise_edge(bands, blocks), 1e-5 * faint.values[0].square()
+            blocks * pooled_power * _EDGE_MARGIN * noise_edge(bands, blocks), 1e-5 * rest.values[0].square()
         )
-        extra = _count(faint.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)
-        return torch.cat([basis, faint.basis(extra).to(basis.dtype)], 1)
-
-    def filter_images(
-        self, band_noise: Tensor, relative_noise: Tensor, pilot: Tensor | None, correlation: Tensor | None
-    ) -> tuple[Tensor, int]:
-        """Filter the eigen-images non-locally. Returns the estimate and the rank.
-
-        Args:
-            band_noise: Each band's noise variance.
-            relative_noise: Each value's, over its band's.
-            pilot: An earlier estimate. With one, the filter is a Wiener filter; without, GLF's.
-            correlation: What :meth:`pixel_correlation` found.
-        """
-        basis = self._basis(correlation)
-        rank, image = basis.shape[1], self.centred.shape[1:]
-        covariance = basis.T @ (band_noise[:, None] * basis)
-        root = cholesky(covariance + 1e-4 * _identity(covariance))
-        analysis = torch.linalg.solve_triangular(root, basis.T, upper=False)
-
-        def eigen_images(cube: Tensor) -> Tensor:
-            return (analysis @ cube.flatten(1)).unflatten(1, image)
-
-        filtered = collaborative_filter(
-            eigen_images(self.centred),
-            pilot=None if pilot is None else eigen_images(pilot - self.mean),
-            variance=(basis.square().mean(1) @ relative_noise.flatten(1)).view(image),
-            correlation=correlation,
-            **(_FACTORISE if pilot is None else _WIENER),
-        )
-        return (basis @ root @ filtered.flatten(1)).view_as(self.centred) + self.mean, rank
+        extra = _count(rest.values[: min(_MOST_FAINT_DIRECTIONS, bands - rank)].square() > edge)
+        return torch.cat([basis, rest.basis(extra).to(basis.dtype)], 1)

@@ -1,5 +1,7 @@
 """Filters for groups of similar patches: GLF's low-rank factorisation, and a Wiener filter to follow it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
 from .portable import solve_positive
 from .spectrum import Spectrum, gram_matrix, safe_sqrt
 
-_VALUES_PER_CHUNK = 2**22
+_VALUES_PER_CHUNK = 2**21
 _WHITE_SHARE = 0.15  # keeps the frequencies that a blur emptied from being lifted without limit
 
 
@@ -91,19 +93,23 @@ def collaborative_filter(
     pilot: Tensor | None = None,
     variance: Tensor | None = None,
     correlation: Tensor | None = None,
+    matched_channels: int | None = None,
 ) -> Tensor:
     """Denoise ``(channels, height, width)`` eigen-images that carry unit white noise.
 
     Args:
         pilot: An earlier estimate, on which to match patches and base a Wiener filter in place of the factorisation.
+            It counts as one more estimate of each pixel, so the ``stride`` may then exceed the patch.
         variance: ``(height, width)`` noise variances, where they differ from 1.
         correlation: The noise's, by the shift down and across, with no shift in the middle; if it is not white.
+        matched_channels: Compare patches in that many of the first channels only.
     """
     channels, height, width = images.shape
     table = to_pixels(images[None])
     references, candidates = PatchGrid.over(images, patch_size, stride), PatchGrid.over(images, patch_size, 1)
     compared = table if pilot is None else to_pixels(pilot[None])
-    matches = match_patches(compared, references, candidates, group_size, search_radius)
+    references = references if pilot is None else replace(references, stride=stride)
+    matches = match_patches(compared[..., :matched_channels], references, candidates, group_size, search_radius)
     corners = candidates.corners(images.device).flatten()[matches]
 
     root = None if correlation is None else _patch_root(correlation, references.patch_height, references.patch_width)
@@ -125,4 +131,4 @@ def collaborative_filter(
             filtered = factorise_groups(groups / level) * level
         total = scatter_add_(total, index, filtered if root is None else root[1] @ filtered)
         coverage = scatter_add_(coverage, index, table.new_ones(index.shape))
-    return to_cube(total / coverage, height, width)[0]
+    return to_cube(total / coverage if pilot is None else (total + compared) / (coverage + 1), height, width)[0]

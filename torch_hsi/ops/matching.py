@@ -53,7 +53,7 @@ def _blocks(
     references: list[int], candidates: list[int], radius: int, stride: int, device: torch.device
 ) -> tuple[list[tuple[slice, slice, Tensor]], int]:
     """Along one axis: each block's references, candidates and their offsets; and the fewest candidates in reach."""
-    step = min(max(radius // stride, 6), 12)
+    step = min(max(radius // stride, 4), 12)
     blocks = []
     for first in range(0, len(references), step):
         own = references[first : first + step]

@@ -23,13 +23,13 @@ def to_cube(pixels: Tensor, height: int, width: int) -> Tensor:
     return pixels.mT.contiguous().unflatten(-1, (height, width))
 
 
-def covering_starts(length: int, size: int, stride: int) -> list[int]:
-    """Where windows of ``size`` start so that none of ``length`` is left out; the last is flush with the end.
+def window_starts(length: int, size: int, stride: int) -> list[int]:
+    """Where windows of ``size`` start. The last is flush with the end.
 
-    >>> covering_starts(10, 4, 4)
+    >>> window_starts(10, 4, 4)
     [0, 4, 6]
     """
-    return [*range(0, length - size, min(stride, size)), length - size]
+    return [*range(0, length - size, stride), length - size]
 
 
 def _flat_index(index: Tensor, pixels: int) -> Tensor:
@@ -55,7 +55,7 @@ def scatter_add_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PatchGrid:
-    """Patches that cover an image, numbered row by row. A patch is clamped to the image, a stride to the patch."""
+    """Patches of an image, numbered row by row."""
 
     height: int
     width: int
@@ -65,16 +65,17 @@ class PatchGrid:
 
     @staticmethod
     def over(cube: Tensor, patch_size: int, stride: int) -> "PatchGrid":
+        """They cover it: a patch is clamped to the image, and a stride to the patch."""
         height, width = cube.shape[-2:]
-        return PatchGrid(height, width, min(patch_size, height), min(patch_size, width), stride)
+        return PatchGrid(height, width, min(patch_size, height), min(patch_size, width), min(stride, patch_size))
 
     @property
     def tops(self) -> list[int]:
-        return covering_starts(self.height, self.patch_height, self.stride)
+        return window_starts(self.height, self.patch_height, self.stride)
 
     @property
     def lefts(self) -> list[int]:
-        return covering_starts(self.width, self.patch_width, self.stride)
+        return window_starts(self.width, self.patch_width, self.stride)
 
     def corners(self, device: torch.device) -> Tensor:
         """The pixel number of each patch's top left corner, as ``(rows of patches, columns of patches)``."""

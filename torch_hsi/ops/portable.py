@@ -3,16 +3,34 @@
 import torch
 from torch import Tensor
 
+from .masks import indicator
+from .parts import is_plain_data
+from .threads import on_all_cores
+
+
+def _is_plain_on_cpu(x: Tensor) -> bool:
+    return x.is_cpu and type(x) is Tensor and x.dtype in (torch.float32, torch.float64) and is_plain_data(x)
+
+
+def in_order(x: Tensor) -> Tensor:
+    """Sorted along the last axis, with NaN last. On a CPU, NumPy's sort is many times faster than torch's."""
+    if not _is_plain_on_cpu(x):
+        return x.sort(dim=-1, stable=True).values
+    ordered = x.detach().clone(memory_format=torch.contiguous_format)
+    ordered.numpy().sort()
+    return ordered
+
 
 def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     """The lower median of the values that are not NaN.
 
     Torch's own also returns indices, and so raises on CUDA when deterministic algorithms are asked for.
     """
-    if x.is_cpu:
+    if x.is_cpu and not _is_plain_on_cpu(x):
         return x.nanmedian(dim, keepdim).values
-    middle = ((x == x).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
-    found = x.sort(dim=dim, stable=True).values.gather(dim, middle)  # NaN sorts last
+    ordered = in_order(x.movedim(dim, -1))
+    middle = (indicator(torch.eq, ordered, ordered).sum(-1, keepdim=True).long() - 1).clamp_min(0) // 2
+    found = ordered.gather(-1, middle).movedim(-1, dim)
     return found if keepdim else found.squeeze(dim)
 
 
@@ -28,9 +46,16 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve_positive(matrix: Tensor, rhs: Tensor) -> Tensor:
     """For positive definite matrices. Batched LU can raise or hang once ``torch.set_num_threads`` has been called."""
-    root = torch.linalg.cholesky_ex(_where_possible(matrix)).L
-    half = torch.linalg.solve_triangular(root, _where_possible(rhs), upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True).to(rhs.device)
+    if matrix.ndim == 3 and matrix.shape[:-1] == rhs.shape[:-1] and _is_plain_on_cpu(matrix) and is_plain_data(rhs):
+        solution = rhs.new_empty(rhs.mT.shape).mT
+        on_all_cores(lambda a, b, out: out.copy_(_solved(a, b)), matrix.detach(), rhs.detach(), solution)
+        return solution
+    return _solved(_where_possible(matrix), _where_possible(rhs)).to(rhs.device)
+
+
+def _solved(matrix: Tensor, rhs: Tensor) -> Tensor:
+    root = torch.linalg.cholesky_ex(matrix).L
+    return torch.linalg.solve_triangular(root.mT, torch.linalg.solve_triangular(root, rhs, upper=False), upper=True)
 
 
 def inverse_positive(matrix: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ Second derivatives and torch's transforms go through ``perturbation.py``.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
@@ -15,11 +14,11 @@ from torch import Tensor
 
 from .kernels import opaque
 from .perturbation import gaps, perturbed_basis, perturbed_operator, perturbed_values
+from .threads import on_all_cores
 from .tracing import needs_plain_operations
 
 _SUMMED_COLUMNS = 1024
 LONG_ROW = 4 * _SUMMED_COLUMNS
-_THREADED_VALUES = 2**17
 
 
 def widened(x: Tensor) -> Tensor:
@@ -41,6 +40,11 @@ def gram_matrix(matrix: Tensor) -> Tensor:
         matrix = widened(matrix) if _is_long(matrix) else matrix
         return matrix @ matrix.mH
     return _Gram.apply(matrix)
+
+
+def precise_gram(matrix: Tensor) -> Tensor:
+    """In double precision, however short the rows."""
+    return gram_matrix(matrix if _is_long(matrix) else widened(matrix))
 
 
 def _is_long(matrix: Tensor) -> bool:
@@ -86,15 +90,7 @@ def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     if gram.device.type == "mps":  # where most torch releases have no eigh
         batch = batch.cpu()
     values, rows = _empty_eigenpairs(batch)
-    threads = torch.get_num_threads()
-    if batch.is_cpu and 1 < threads <= len(batch) // 2 and batch.numel() >= _THREADED_VALUES:
-        # torch works through a batch one matrix at a time, and LAPACK cannot keep several cores busy on a small one.
-        # Inference mode belongs to a thread, and only under it may the workers write to tensors made under it.
-        work = torch.inference_mode()(_eigh) if values.is_inference() else _eigh
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, *(part.chunk(threads) for part in (batch, values, rows))))
-    else:
-        _eigh(batch, values, rows)
+    on_all_cores(_eigh, batch, values, rows)
     return values.to(gram.device).view(gram.shape[:-1]), rows.to(gram.device).view(gram.shape)
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .spectrum import LONG_ROW, Spectrum, gram_matrix, widened
+from .spectrum import Spectrum, precise_gram
 from .tracing import needs_plain_operations
 
 Path = Literal["auto", "svd", "gram"]
@@ -46,7 +46,7 @@ def decompose(matrix: Tensor, path: Path = "auto") -> Spectrum:
         raise ValueError(f"path must be 'auto', 'svd' or 'gram', got {path!r}")
     if path == "svd" or (path == "auto" and matrix.shape[-1] < 2 * matrix.shape[-2]):
         return Spectrum.of_svd(matrix)
-    return Spectrum.of_gram(gram_matrix(widened(matrix) if matrix.shape[-1] < LONG_ROW else matrix))
+    return Spectrum.of_gram(precise_gram(matrix))
 
 
 def soft_gain(values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,6 +55,16 @@ def soft_gain(values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         threshold = threshold[..., : values.shape[-1]]
     gain = torch.relu(values - threshold) / values
     return gain, torch.where(gain > 0, (1 - gain) / (2 * values.square()), 0)
+
+
+def wiener_operator(
+    spectrum: Spectrum, noise: Tensor, edge: Tensor | float, rank: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The Wiener filter of the components whose energy is over ``edge`` times ``noise``, and which those are."""
+    energy = spectrum.values[..., :rank].square()
+    ratio = (energy / noise).clamp_min(1)
+    significant = ratio > edge
+    return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
 
 
 def apply_gain(spectrum: Spectrum, gain: Tensor, slope: Tensor, matrix: Tensor) -> Tensor:

@@ -83,11 +83,14 @@ def denoise(
 
     place = checked_device(device or "cpu")
     tiling = tiling_for(raw.shape, wrapped(module), max_memory, place)
-    units = scene_units(read, raw.shape, nodata)
+    units = scene_units(read, raw.shape, nodata, module=module)
     result = np.empty(cube.shape, result_dtype(cube.dtype))
     with borrowed(module, place) as module:
         for cell, top, left in stream(read, TileJob(wrapped(module), units, tiling, place)):
-            np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell
+            if cell.shape == raw.shape:
+                result = np.ascontiguousarray(np.moveaxis(cell, 0, axis))
+            else:
+                np.moveaxis(result, axis, 0)[:, top : top + cell.shape[1], left : left + cell.shape[2]] = cell
     return np.ma.array(result, mask=cube.mask.copy(), fill_value=cube.fill_value) if np.ma.isMA(cube) else result
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from .. import progress
-from .job import TileJob, Work, studied_tiles
+from .job import TileJob, Work, pixels_to_scale, studied_tiles
 from .tiles import Index, Tiling, blend, sources
 from .units import Survey, Units, result_dtype
 
@@ -34,9 +34,8 @@ def denoise_lazily(cube: Any, module: nn.Module, tiling: Tiling, device: torch.d
     )
     cube = cube.rechunk(chunks)
     cells = cube.to_delayed(optimize_graph=False)[0]
-    surveys = [
-        delayed(Survey.of)(cells[at], *(s.start for s in tiling.cell(at)), cube.shape, nodata) for at in tiling.indices
-    ]
+    scene = cube.shape, nodata, pixels_to_scale(module, cube.shape)
+    surveys = [delayed(Survey.of)(cells[at], *(s.start for s in tiling.cell(at)), *scene) for at in tiling.indices]
     units = delayed(Units.of)(surveys, nodata)
     job = delayed(TileJob)(delayed(module, traverse=False), units, delayed(tiling, traverse=False), device)
     studies = {at: delayed(TileJob.study)(job, at, cube[:, *tiling.tile(at)]) for at in studied_tiles(module, tiling)}

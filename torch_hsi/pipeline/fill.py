@@ -7,17 +7,25 @@ import numpy as np
 from ..estimation.defects import FEWEST_CONSTANT_BANDS, WIDEST_DEAD_LINE
 
 Range = tuple[float, float]
+_TELLING_BANDS = 3
 
 
 def constant_spectra(values: np.ndarray, valid: np.ndarray, bands: np.ndarray, within: Range) -> np.ndarray:
     """The pixels whose valid values in those ``bands``, at least half of them, are one number ``within`` a range."""
-    low, high = np.full(values.shape[1:], np.inf), np.full(values.shape[1:], -np.inf)
-    count = np.zeros(values.shape[1:], int)
-    for band in bands:
-        np.minimum(low, values[band], out=low, where=valid[band])
-        np.maximum(high, values[band], out=high, where=valid[band])
-        count += valid[band]
-    return (low == high) & (2 * count > len(bands)) & (within[0] <= low) & (low <= within[1])
+    constant = np.ones(values.shape[1:], bool)
+    # A few bands rule out nearly every pixel.
+    for chosen in (bands[:: max(1, len(bands) // _TELLING_BANDS)], bands):
+        pixels = (slice(None),) * 2 if constant.all() else constant.nonzero()
+        low = np.full(constant[pixels].shape, np.inf)
+        high, count = -low, np.zeros(low.shape, int)
+        for band in chosen:
+            value, is_valid = values[band][pixels], valid[band][pixels]
+            np.minimum(low, value, out=low, where=is_valid)
+            np.maximum(high, value, out=high, where=is_valid)
+            count += is_valid
+        constant[pixels] = low >= high
+    constant[pixels] &= (2 * count > len(bands)) & (within[0] <= low) & (low <= within[1])
+    return constant
 
 
 class LineCounts(NamedTuple):

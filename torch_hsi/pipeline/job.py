@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import progress
+from ..estimation.scaling import SAMPLED_PIXELS
 from ..ops.filters import fill_missing
 from ..solvers.denoiser import Denoiser
 from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
@@ -32,7 +34,7 @@ class TileJob:
     studies: dict[Index, Any] = field(default_factory=dict)
 
     def _tensors(self, scaled: np.ndarray, valid: np.ndarray) -> tuple[Tensor, Tensor | None]:
-        mask = None if valid.all() else torch.from_numpy(valid).to(self.device)
+        mask = None if valid.all() else torch.from_numpy(np.ascontiguousarray(valid)).to(self.device)
         return torch.from_numpy(scaled).to(self.device), mask
 
     @torch.no_grad()
@@ -52,7 +54,8 @@ class TileJob:
         if not valid.any():
             return self.tiling.pieces(index, np.zeros_like(scaled))
         noisy, mask = self._tensors(scaled, valid)
-        return self.tiling.pieces(index, self._run_module(index, noisy, mask).float().cpu().numpy() - scaled)
+        result = self._run_module(index, noisy, mask).float().cpu().numpy()
+        return self.tiling.pieces(index, np.subtract(result, scaled, out=scaled))
 
     def _run_module(self, index: Index, noisy: Tensor, mask: Tensor | None) -> Tensor:
         module = self.module.to(self.device)
@@ -78,14 +81,23 @@ def run_here(work: Work, tiles: Iterable[tuple[Index, np.ndarray]], count: int) 
         yield result
 
 
+def pixels_to_scale(module: nn.Module | None, shape: tuple[int, ...]) -> int:
+    return module.pixels_to_scale(shape[1] * shape[2]) if isinstance(module, Denoiser) else SAMPLED_PIXELS
+
+
 def scene_units(
-    read: Read, shape: tuple[int, int, int], nodata: float | None, good_bands: list[bool] | None = None
+    read: Read,
+    shape: tuple[int, int, int],
+    nodata: float | None,
+    good_bands: list[bool] | None = None,
+    module: nn.Module | None = None,
 ) -> Units:
     """One pass over a scene, a window at a time."""
     bands, height, width = shape
     tiling = Tiling.of(height, width, max(_SURVEYED_VALUES // bands, SMALLEST_TILE**2))
     cells = map(tiling.cell, tiling.indices)
-    surveys = (Survey.of(read(rows, columns), rows.start, columns.start, shape, nodata) for rows, columns in cells)
+    survey = partial(Survey.of, scene=shape, nodata=nodata, pixels=pixels_to_scale(module, shape))
+    surveys = (survey(read(rows, columns), rows.start, columns.start) for rows, columns in cells)
     return Units.of(surveys, nodata, good_bands)
 
 

@@ -49,9 +49,13 @@ class Tiling:
     def pieces(self, index: Index, result: np.ndarray) -> dict[Index, np.ndarray]:
         """Weight a tile's result and cut it into what goes to its own cell and to the next ones."""
         height, width = (part.stop - part.start for part in self.cell(index))
-        weighted = result * _ramp(index[0], height, result.shape[1])[:, None] * _ramp(index[1], width, result.shape[2])
+        if len(self.indices) > 1:
+            ramps = _ramp(index[0], height, result.shape[1])[:, None] * _ramp(index[1], width, result.shape[2])
+            result = result * ramps
         rows, columns = (slice(height), slice(height, None)), (slice(width), slice(width, None))
-        return {(down, right): weighted[:, rows[down], columns[right]].copy() for down, right in NEIGHBOURS}
+        pieces = {(down, right): result[:, rows[down], columns[right]] for down, right in NEIGHBOURS}
+        # The margins wait for later tiles, and must not keep this one alive.
+        return {key: piece.copy() if any(key) else piece for key, piece in pieces.items()}
 
 
 def sources(index: Index) -> list[tuple[Index, Index]]:
@@ -61,7 +65,7 @@ def sources(index: Index) -> list[tuple[Index, Index]]:
 
 
 def blend(own: np.ndarray, *margins: np.ndarray) -> np.ndarray:
-    cell = own.copy()
+    cell = own.copy() if margins else own
     for margin in margins:
         cell[:, : margin.shape[1], : margin.shape[2]] += margin
     return cell

@@ -8,15 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..estimation.scaling import LARGEST_SCALED, SAMPLED_PIXELS, fit_scales
+from ..estimation.scaling import LARGEST_SCALED, fit_scales
+from ..ops.parts import CACHED_VALUES
 from .fill import LineCounts, Range, constant_spectra, fill_range
 
 _SAMPLED_VALUES = 2**22
+_MODERATE = 1e20  # scales and offsets that single precision handles with room to spare
 
 
 def valid_values(raw: np.ndarray, nodata: float | None) -> np.ndarray:
     values = np.ma.getdata(raw)
-    valid = np.isfinite(values) & ~np.ma.getmaskarray(raw)
+    valid = np.isfinite(values)
+    if np.ma.is_masked(raw):
+        valid &= ~np.ma.getmaskarray(raw)
     if nodata is not None:
         with np.errstate(over="ignore"):
             # A header spells its no-data value in more or fewer digits than the file stores.
@@ -36,23 +40,24 @@ class Survey(NamedTuple):
     lines: LineCounts
 
     @staticmethod
-    def of(raw: np.ndarray, top: int, left: int, scene: tuple[int, int, int], nodata: float | None) -> "Survey":
-        """The sampled pixels depend on the scene's size alone, not on how it is cut into windows."""
+    def of(
+        raw: np.ndarray, top: int, left: int, scene: tuple[int, int, int], nodata: float | None, pixels: int
+    ) -> "Survey":
+        """The sampled ``pixels`` depend on the scene's size alone, not on how it is cut into windows."""
         bands, height, width = scene
         valid, values = valid_values(raw, nodata), np.ma.getdata(raw)
-        ranges = [
-            (band[ok].min(), band[ok].max()) if ok.any() else (np.inf, -np.inf)
-            for band, ok in zip(values, valid, strict=True)
-        ]
-        step = math.ceil(height * width / min(SAMPLED_PIXELS, _SAMPLED_VALUES // bands))
+        low, high = (extreme(values, (1, 2)).astype(np.float64) for extreme in (np.min, np.max))
+        for band in np.flatnonzero(~valid.all((1, 2))):
+            measured = values[band][valid[band]]
+            low[band], high[band] = (measured.min(), measured.max()) if measured.size else (np.inf, -np.inf)
+        step = math.ceil(height * width / min(pixels, _SAMPLED_VALUES // bands))
         while math.gcd(step, width) > 1:  # so as to visit every column
             step += 1
         places = (top + np.arange(raw.shape[1]))[:, None] * width + left + np.arange(raw.shape[2])
-        chosen = (places % step == 0) & valid.any(0)
-        low, high = np.array(ranges, np.float64).T
-        spectra = np.where(valid[:, chosen], values[:, chosen].astype(np.float64), np.nan)
+        chosen = ((places % step == 0) & valid.any(0)).nonzero()
+        spectra = np.where(valid[:, *chosen], values[:, *chosen].astype(np.float64), np.nan)
         varying = np.flatnonzero(low < high)
-        present = np.asarray(valid[varying if len(varying) else slice(None)].any(0))
+        present = np.asarray(valid[varying if 0 < len(varying) < bands else slice(None)].any(0))
         constant = constant_spectra(values, valid, varying, (-np.inf, np.inf)) if len(varying) else present
         lines = LineCounts.of(constant, present, top, left, (height, width))
         return Survey(low, high, spectra, places[chosen], lines)
@@ -71,6 +76,8 @@ class Units:
     nodata: float | None
     fill: Range | None = None
     """The values at which a pixel of constant spectrum is undeclared fill."""
+    is_wild: bool = True
+    """Some values may lie beyond what a module is shown."""
 
     @staticmethod
     def of(surveys: Iterable[Survey], nodata: float | None, good_bands: list[bool] | None = None) -> "Units":
@@ -86,16 +93,16 @@ class Units:
             return Units(bands, low[bands], (high - low)[bands], None, nodata, fill)
         batch, extent = (torch.from_numpy(np.ascontiguousarray(part))[None] for part in (sample, (high - low)[bands]))
         offset, scale, sigma = fit_scales(batch, ~batch.isnan(), extent)
-        return Units(
-            bands, offset[0].numpy(), scale[0].numpy(), None if sigma is None else sigma[0].numpy(), nodata, fill
-        )
+        offsets, scales = offset[0].numpy(), scale[0].numpy()
+        is_wild = bool((np.maximum(high[bands] - offsets, offsets - low[bands]) / LARGEST_SCALED > scales).any())
+        return Units(bands, offsets, scales, None if sigma is None else sigma[0].numpy(), nodata, fill, is_wild)
 
     def valid(self, raw: np.ndarray) -> np.ndarray:
         """Where the bands that take part hold measurements."""
         valid = valid_values(raw, self.nodata)
         if self.fill is not None:
             valid &= ~constant_spectra(np.ma.getdata(raw), valid, self.bands, self.fill)
-        return valid[self.bands]
+        return valid[self._chosen(raw)]
 
     def scaled(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The bands that take part, in float32, and where they are valid."""
@@ -103,25 +110,59 @@ class Units:
         return self.scaled_like(raw, valid), valid
 
     def scaled_like(self, raw: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """Zero where it is not valid."""
         scaled = np.empty(valid.shape, np.float32)
-        for number in range(len(self.bands)):
-            scaled[number] = self._scaled_band(raw, valid, number)
+        for rows in _row_blocks(raw):
+            self._scaled(np.ma.getdata(raw)[self._chosen(raw), rows]).clip(
+                -LARGEST_SCALED, LARGEST_SCALED, out=scaled[:, rows]
+            )
+        if not valid.all():
+            np.copyto(scaled, 0, where=~valid)
         return scaled
 
-    def _scaled_band(self, raw: np.ndarray, valid: np.ndarray, number: int) -> np.ndarray:
-        values = np.where(valid[number], np.ma.getdata(raw)[self.bands[number]], 0)
-        with np.errstate(over="ignore"):
-            return ((values - self.offset[number]) / self.scale[number]).clip(-LARGEST_SCALED, LARGEST_SCALED)
+    def _chosen(self, raw: np.ndarray) -> np.ndarray | slice:
+        return self.bands if len(self.bands) < len(raw) else slice(None)
+
+    def _precision(self, values: np.ndarray) -> np.dtype:
+        is_moderate = ((self.scale > 1 / _MODERATE) & (self.scale + np.abs(self.offset) < _MODERATE)).all()
+        return np.promote_types(values.dtype, np.float32 if is_moderate else np.float64)
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        offset, scale = self.offset[:, None, None], self.scale[:, None, None]
+        rounded = offset.astype(self._precision(values))
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = np.subtract(values, rounded, order="C")
+            scaled *= (1 / scale).astype(scaled.dtype)
+            scaled += ((rounded - offset) / scale).astype(scaled.dtype)
+        return scaled
 
     def changed(self, raw: np.ndarray, change: np.ndarray) -> np.ndarray:
         """``raw`` after a ``change`` to its scaled values. What is invalid, left out or unchanged stays bit for bit."""
         valid, result = self.valid(raw), np.ma.getdata(raw).astype(result_dtype(raw.dtype))
-        largest = float(np.finfo(result.dtype).max)
-        for number, band in enumerate(self.bands):
-            scaled = self._scaled_band(raw, valid, number) + change[number]
-            exact = (scaled * self.scale[number] + self.offset[number]).clip(-largest, largest)
-            np.copyto(result[band], exact, where=valid[number] & (change[number] != 0), casting="same_kind")
+        largest, precision = np.finfo(result.dtype).max, self._precision(result)
+        offset, scale = (part.astype(precision)[:, None, None] for part in (self.offset, self.scale))
+        for rows in _row_blocks(raw):
+            values, is_changed = result[self._chosen(raw), rows], valid[:, rows] & (change[:, rows] != 0)
+            exact = change[:, rows] * scale
+            with np.errstate(over="ignore", invalid="ignore"):
+                # The module saw wild values at these bounds.
+                exact += (
+                    values.clip(offset - LARGEST_SCALED * scale, offset + LARGEST_SCALED * scale)
+                    if self.is_wild
+                    else values
+                )
+            if result.dtype != precision:
+                exact.clip(-largest, largest, out=exact)
+            np.copyto(values, exact, "same_kind", bool(is_changed.all()) or is_changed)
+            if len(self.bands) < len(raw):
+                result[self.bands, rows] = values
         return result
+
+
+def _row_blocks(raw: np.ndarray) -> list[slice]:
+    """They stay in cache, whichever way the bands are interleaved."""
+    step = max(1, CACHED_VALUES // (4 * raw[:, 0].size))
+    return [slice(top, top + step) for top in range(0, raw.shape[1], step)]
 
 
 def result_dtype(dtype: np.dtype) -> np.dtype:

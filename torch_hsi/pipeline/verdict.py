@@ -47,14 +47,15 @@ class Totals(NamedTuple):
         cube, beliefs, _ = appraisal
         change = torch.where(valid & ~lost, denoised - noisy, 0)
         # Outliers in a cluster may be scene or a defect, so they count neither way.
-        weight = beliefs.outliers.inlier * ~(beliefs.outliers.rescued | lost)
+        rescued = beliefs.outliers.rescued
+        weight = beliefs.outliers.inlier * ~(lost if rescued is None else lost | rescued)
         removed, residual = -change, beliefs.residual
         noise = noise_variance(cube, beliefs)
         if cube.pattern is not None:
             removed = _excused(removed, cube.pattern, weight * cube.pattern)
             noise = noise + (_PATTERN_ERROR * cube.pattern).square().mean(IMAGE, keepdim=True)
         if beliefs.clipping is not None:
-            removed = _excused(removed, -beliefs.clipping.excess, weight)
+            removed = _excused(removed, cube.values - beliefs.clipping.values, weight)
         for along in IMAGE:
             # A stripe excuses as much of a line's change as it accounts for.
             mean = (weight * removed).sum(along, keepdim=True) / (weight.sum(along, keepdim=True) + 1e-3)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .. import progress
 from ..checks import check_cube, checked_mask, checked_sigma
+from ..estimation.scaling import SAMPLED_PIXELS
 from ..memory import reuse_freed_memory
 from ..ops.filters import fill_missing
 from ..ops.tracing import hides_values, wants_one_graph
@@ -179,6 +180,10 @@ class Denoiser(nn.Module):
                 f"{self.reads_values}, so it cannot run under vmap, torch.export or torch.compile(fullgraph=True). "
                 "It does take a batch, and works under grad, jvp and jacrev"
             )
+
+    def pixels_to_scale(self, pixels: int) -> int:
+        """How many of a scene's ``pixels`` the bands' scales are fitted to."""
+        return SAMPLED_PIXELS
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Any:
         """What one tile tells of its scene, in a form that pickles and is on the CPU."""

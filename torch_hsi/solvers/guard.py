@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import progress
-from ..estimation.subspace import wiener_operator
 from ..ops.differences import BANDS, IMAGE
 from ..ops.spectrum import Spectrum, safe_sqrt, widened
+from ..ops.thresholding import wiener_operator
 from .auto import AutoDenoiser
 from .auto.appraisal import Appraisal
-from .auto.scene import with_rare_signals
+from .auto.rare import with_rare_signals
 from .denoiser import Denoiser, Observation, TileDenoiser, computing_on
 
 # A loss counts from this share of the noise's variance, or in a small image from its sampling error.
@@ -26,12 +26,13 @@ def given_back(observation: Observation, estimate: Tensor) -> Tensor:
     cube, beliefs, whitened = Appraisal.of(observation)
     pixels, wiener = cube.present.sum().clamp_min(1), whitened.subspace.wiener
     scene = beliefs.scene._replace(clean=whitened.filtered_spectra())
-    missed = whitened.whiten(with_rare_signals(cube, beliefs._replace(scene=scene)) - estimate) * cube.present
+    spectral = with_rare_signals(cube, beliefs._replace(scene=scene, residual=beliefs.missed_by(scene.clean, cube)))
+    missed = whitened.whiten(spectral - estimate) * cube.present
     shift = missed.sum(IMAGE, keepdim=True) / pixels
     missed = missed - shift * cube.present
 
     # What the method removed and the spectra keep is scene, apart from the noise that they both hold.
-    removed = whitened.whiten(beliefs.stripes.with_strips(whitened.values) - estimate)
+    removed = whitened.whiten(beliefs.stripes.with_strips(whitened.values.at()) - estimate)
     shared = widened(removed.flatten(1)) @ widened(missed.flatten(1)).T / pixels - whitened.noise[:, None] * wiener
     least = (_SAMPLING_ERROR * (len(missed) / pixels).sqrt()).clamp_min(_LEAST_LOSS)
     gain, _ = wiener_operator(Spectrum.of_gram((shared + shared.T) / 2), least, 1)
@@ -41,7 +42,7 @@ def given_back(observation: Observation, estimate: Tensor) -> Tensor:
     rest, kept_noise = missed - lost, (wiener * whitened.noise) @ wiener
     by_chance = kept_noise.diagonal().sum() + _PLAIN_EXCESS * safe_sqrt(2 * kept_noise.square().sum())
     lost = lost + rest * torch.relu(1 - by_chance / rest.square().sum(BANDS).clamp_min(1e-6))
-    lost = lost + beliefs.stripes.strip_means(missed - lost, cube.present[None].to(missed.dtype))
+    lost = sum(beliefs.stripes.strip_means(missed, lost, cube.present[None].to(missed.dtype), 1).values(), lost)
     return torch.where(cube.flat, observation.noisy[0], estimate + whitened.unwhiten(lost + shift))
 
 

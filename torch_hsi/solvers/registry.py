@@ -4,7 +4,7 @@ from typing import Any
 
 from ..checks import check_choice
 from .atvlr import ATVLR
-from .auto import AutoDenoiser
+from .auto import AutoDenoiser, QuickDenoiser
 from .baselines import LLRSSTV, LRRSDS, LRTV, LSSTV, SSTV, TV3D
 from .denoiser import Denoiser
 from .glf import GLF
@@ -14,6 +14,7 @@ from .sdtvla import SDTVLA
 
 METHODS: dict[str, type[Denoiser]] = {
     "auto": AutoDenoiser,
+    "quick": QuickDenoiser,
     "3datvlr": ATVLR,
     "sdtvla": SDTVLA,
     "glsstv": GLSSTV,

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..estimation.regression import NoiseFit, noise_edge, whitening_scale
 from ..estimation.robust import robust_scale, sampled
-from ..estimation.subspace import wiener_operator
 from ..ops.differences import BANDS
 from ..ops.filters import local_mean, median_of_five
 from ..ops.spectrum import Spectrum, gram_matrix
+from ..ops.thresholding import wiener_operator
 
 _SAMPLED_PIXELS = 500
 _INLIER_SIGMAS = 3.0

@@ -1,20 +1,24 @@
 """Stripes that start and stop."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...ops.differences import BANDS, HEIGHT, WIDTH
-from ...ops.filters import median_of_five
+from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
+from ...ops.filters import block_sums, median_of_five
+from ...ops.masks import as_numbers
 from ...ops.portable import median
 from ..robust import robust_scale, sampled
 from .sample import Components, Sample
 
 _SHORTEST, _LONGEST_SHARE, _MOST_PLACES = 12, 0.85, 128
-_CANDIDATE, _SIGNIFICANT, _LARGEST = 3.8, 6.0, 6.0  # standard errors
-_SHARP = 8.0
+_CANDIDATE, _SIGNIFICANT = 3.8, 6.0  # standard errors
+_SHARP, LARGEST_SCORE = 8.0, 6.0
+_MOST_BANDS, _FEWEST, _MOST_TRIED = 0.2, 3, 24
+_BLOCK = 8
 _STRONG, _ROUNDS = 4.0, 4
-_MOST_BANDS, _FEWEST = 0.2, 3
 
 
 def find_broken(sample: Sample) -> tuple[Tensor, int] | None:
@@ -31,7 +35,7 @@ def find_broken(sample: Sample) -> tuple[Tensor, int] | None:
         scene = found.basis @ (found.basis.T @ (known / scale).flatten(1))
         residual = (sample.values - level - removed) / scale - scene.view_as(cleaned)
         noise = robust_scale(sampled(residual, 1000).abs(), sampled(usable, 1000))[..., None].clamp_min(1e-6)
-        new, sharp = _runs((residual / noise).clamp(-_LARGEST, _LARGEST) * usable, usable & ~runs)
+        new, sharp = _runs((residual / noise).clamp(-LARGEST_SCORE, LARGEST_SCORE) * usable, usable & ~runs)
         new &= (new | runs).sum(BANDS) <= _MOST_BANDS * len(new)
         if index == 0 and (sharp * new.any(HEIGHT)).amax(0).sum() < max(
             _FEWEST, 0.4 * int(new.any(HEIGHT).any(0).sum())
@@ -51,7 +55,10 @@ def _runs(residual: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     totals = pad((residual * usable).cumsum(HEIGHT), (0, 0, 1, 0))
     window = (totals[:, 20:] - totals[:, :-20])[:, ::4] / 20**0.5
     thin = window - median_of_five(window, WIDTH)
-    band, column = (torch.minimum(window.abs(), 1.5 * thin.abs()).amax(HEIGHT) > _CANDIDATE).nonzero().T
+    is_uneven = (
+        unevenness(centred_blocks(residual * usable, as_numbers(usable, residual), HEIGHT)[0])[:, 0] > _CANDIDATE
+    )
+    band, column = (is_uneven & (torch.minimum(window.abs(), 1.5 * thin.abs()).amax(HEIGHT) > _CANDIDATE)).nonzero().T
     runs = torch.zeros_like(usable)
     ends = torch.linspace(0, height, min(height + 1, _MOST_PLACES), device=residual.device).round().long()
     rows, scores = torch.arange(height, device=residual.device), torch.zeros_like(residual[:, 0])
@@ -84,3 +91,40 @@ def _runs(residual: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
         sharp[bands, columns] = (is_sharp * (best.sqrt() / _SHARP - 1).clamp(0, _FEWEST / 2))[:, 0]
     # The subspace spreads a strong run thinly over the other bands, so weak ones wait until it is gone.
     return runs & usable & (scores > scores.amax(0) / 4)[:, None], sharp
+
+
+def centred_blocks(score: Tensor, weight: Tensor, along: int) -> tuple[Tensor, Tensor]:
+    """Sums over short stretches of each line less their share of its total, and each band's power in line means."""
+    totals, counts = (block_sums(x, along, _BLOCK) for x in (score, weight))
+    total, count = totals.sum(along, keepdim=True), counts.sum(along, keepdim=True)
+    mean = total / count.clamp_min(1)
+    power = (mean * total - count.sign()).sum(IMAGE, keepdim=True) / count.sum(IMAGE, keepdim=True).clamp_min(1)
+    return totals.sub_(counts * mean), power
+
+
+def unevenness(blocks: Tensor) -> Tensor:
+    """``(bands, 1, width)``: by how many standard errors some stretch of a column stands out of the rest of it."""
+    count, length, largest = blocks.shape[HEIGHT], 1, torch.zeros_like(blocks[:, :1])
+    # Impulses widen a line's noise, but the two ends of a run hardly move this.
+    spread = blocks.diff(dim=HEIGHT).abs().mean(HEIGHT, keepdim=True) * math.pi**0.5 / 2
+    typical = spread.mean(WIDTH, keepdim=True).clamp_min(0.8 * _BLOCK**0.5)
+    spread = typical + (spread - typical * (1 + 2 / count**0.5)).relu() * 1.5
+    while 2 * length <= count:
+        error = (length * (1 - length / count)) ** 0.5
+        largest = torch.maximum(largest, blocks.abs().amax(HEIGHT, keepdim=True) / error)
+        blocks, length = blocks[:, length:] + blocks[:, :-length], 2 * length
+    return largest / spread
+
+
+def has_plain_runs(residual: Tensor, spread: Tensor, usable: Tensor, uneven: Tensor) -> bool:
+    """Whether the most ``uneven`` columns would make :func:`find_broken` go on."""
+    # Lines that change in many bands at once are scene.
+    strongest, bands = uneven[:, 0].topk(int(_MOST_BANDS * len(uneven)) + 1, 0)
+    strength, columns = (strongest[0] * (strongest[-1] < strongest[0] / 2)).topk(min(_MOST_TRIED, uneven.shape[WIDTH]))
+    columns = columns[strength > _SIGNIFICANT]
+    if len(columns) < 2:
+        return False
+    bands, around = bands[0, columns, None], columns[:, None] + torch.arange(-2, 3, device=columns.device)
+    residual, usable = (x[bands, :, around.clamp(0, x.shape[WIDTH] - 1)].mT for x in (residual, usable))
+    score = (residual / spread[bands[:, 0]]).clamp(-LARGEST_SCORE, LARGEST_SCORE) * usable
+    return bool(_runs(score, usable)[1][:, 2].sum() >= max(0.8 * _FEWEST, 0.25 * len(columns)))

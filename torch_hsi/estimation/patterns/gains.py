@@ -78,14 +78,20 @@ def _shared_by_halves(residual: Tensor, scene: Tensor, labels: Tensor, along: Te
     # About the whole line's mean, one half's error would mirror the other's.
     scene = scene - group_means(scene, halves)[0][:, halves]
     products, squares = (group_sums(x * scene, halves, count).unflatten(1, (-1, 2)) for x in (residual, scene))
+    return plain_gains(products, squares, scene.square().mean(1))
+
+
+def plain_gains(products: Tensor, squares: Tensor, power: Tensor, strictness: float = 1) -> Tensor | None:
+    """Their variance, from sums ``(bands, lines, 2)`` over each half of a line, and each band's ``power`` of scene."""
     # Unlike a drift across the image, it also differs from the next line's.
     steps, errors = (products / (squares + 1)).diff(dim=1), (1 / (squares + 1)).sum(-1)
     weight = 1 / (errors[:, 1:] + errors[:, :-1])
     shared = (weight * steps.prod(-1)).sum(1)
     own = (weight * steps.square().mean(-1)).sum(1)
     variance = shared / (2 * weight.sum(1))
-    agreement, power = shared.sum() / own.sum(), (variance * scene.square().mean(1)).mean()
-    is_plain = variance.mean() > _LEAST_GAIN**2 and power > _LEAST_POWER and agreement > _LEAST_AGREEMENT
+    agreement, power = shared.sum() / own.sum(), (variance * power).mean()
+    measures = (variance.mean(), _LEAST_GAIN**2), (power, _LEAST_POWER), (agreement, _LEAST_AGREEMENT)
+    is_plain = all(measure > strictness * least for measure, least in measures)
     return variance.clamp_min(_LEAST_GAIN**2)[:, None] if is_plain else None
 
 

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-from ...estimation.subspace import with_nearest
 from ..denoiser import Observation
 from .correlation import find_correlation
-from .patterns import without_patterns
-from .rounds import fit_rounds
-from .scene import Whitened
+from .rounds import first_rounds
 from .shapes import Shapes, shapes_of
 from .state import Beliefs, Measured
+from .whitened import Whitened
 
 _ROUNDS = 4
 
@@ -22,12 +20,10 @@ class Appraisal(NamedTuple):
     whitened: Whitened
 
     @staticmethod
-    def of(observation: Observation, rank: int | None = None, *, correlated: bool = True) -> "Appraisal":
-        cube, beliefs = without_patterns(Measured.of(observation, rank))
-        beliefs = fit_rounds(cube, beliefs, _ROUNDS)[0]
-        beliefs = find_correlation(cube, beliefs) if correlated else beliefs
+    def of(observation: Observation) -> "Appraisal":
+        cube, beliefs = first_rounds(Measured.of(observation), _ROUNDS)
+        beliefs = find_correlation(cube, beliefs)
         return Appraisal(cube, beliefs, Whitened.of(cube, beliefs))
 
     def shapes(self) -> Shapes:
-        scene = self.beliefs.scene._replace(pixel_correlation=with_nearest(self.whitened.subspace.pixel_correlation()))
-        return shapes_of(self.cube, self.beliefs._replace(scene=scene))
+        return shapes_of(self.cube, self.beliefs, self.whitened.pixel_correlation(self.cube))

@@ -6,48 +6,75 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.differences import IMAGE
-from .state import Beliefs, Measured
+from ...ops.differences import BANDS, IMAGE
+from ...ops.parts import in_parts
+from .state import Beliefs, Cut, Measured
 
 _STEPS, _FEWEST_COUNTS = 3, 1.5
 
 
 class Clipping(NamedTuple):
+    values: Tensor
+    """The cube's, with each cut one as it is expected to have been."""
     excess: Tensor
-    """How far beyond its bound each measurement is expected to have been. Zero where it was not cut."""
+    """Of each cut value: how far that is beyond its bound."""
     log_chance: Tensor
-    """Of being cut, for a value that was."""
+    """Of each cut value: of being cut."""
     variance: Tensor
     """``(bands, 1, 1)``: of the residual, had nothing been cut."""
 
     @staticmethod
+    def first_guess(cube: Measured, variance: Tensor) -> "Clipping":
+        none = cube.values.new_zeros(0 if cube.cut is None else len(cube.cut.at))
+        return Clipping(cube.values, none, none, variance)
+
+    @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
         # Where neighbouring bands share the noise, they have told more about a cut value than the scene's estimate can.
-        if cube.cut is None or beliefs.correlation is not None:
+        if (cut := cube.cut) is None or beliefs.correlation is not None:
             return beliefs
         # With noise of about a count, values pile up at the lowest level by rounding alone.
-        cut = cube.cut * (beliefs.gaussian.variance > (_FEWEST_COUNTS * cube.step).square())
-        none = cube.values.new_zeros(())
-        earlier = beliefs.clipping or Clipping(none, none, beliefs.gaussian.variance)
-        inlier, residual, variance = beliefs.outliers.inlier, beliefs.residual - earlier.excess, earlier.variance
-        count = inlier.sum(IMAGE, keepdim=True) + 1e-3
-        is_spectral, shift = beliefs.scene.rank == 0, torch.zeros_like(variance)
-        for _ in range(_STEPS if is_spectral else 1):  # expectation-maximisation, of the band's mean too
-            spread = variance.sqrt()
-            beyond = (-cut * residual / spread).clamp(-6, 6)
-            log_chance = torch.special.log_ndtr(beyond)
-            mills = torch.exp(-beyond.square() / 2 - log_chance) / math.sqrt(2 * math.pi)
-            squared = torch.where(cut == 0, residual.square(), variance * (1 - beyond * mills))
-            excess = cut * spread * (beyond + mills)
-            if is_spectral:  # after a non-local filter, the residual understates the noise
-                step = (
-                    (inlier * (residual + excess)).sum(IMAGE, keepdim=True)
-                    / count
-                    * cut.any(-1, keepdim=True).any(-2, keepdim=True)
-                )
-                residual, shift = residual - step, shift + step
-                variance = (inlier * squared).sum(IMAGE, keepdim=True) / count + beliefs.gaussian.floor
-        scene = beliefs.scene._replace(clean=beliefs.scene.clean + shift)
-        return beliefs._replace(
-            scene=scene, clipping=Clipping(excess, log_chance, variance), residual=residual + excess
-        )
+        side = cut.side * cut.each(beliefs.gaussian.variance > (_FEWEST_COUNTS * cube.step).square())
+        earlier = beliefs.clipping or Clipping.first_guess(cube, beliefs.gaussian.variance)
+        variance, residual, scene = earlier.variance, beliefs.residual, beliefs.scene
+        at_bound = cut.taken(residual) - earlier.excess
+        # After a spatial filter the residual understates the noise. A few cuts leave a sample's fit as it is.
+        if scene.source != "images" and (scene.source != "sample" or cube.is_much_cut):
+            shift, variance = _uncut_moments(cut, side, at_bound, variance, beliefs)
+            at_bound, residual = at_bound - cut.each(shift), residual - shift
+            scene = scene._replace(clean=scene.clean + shift)
+        excess, log_chance, _ = _beyond(at_bound, side, cut.each(variance))
+        clipping = Clipping(cut.added(cube.values, excess), excess, log_chance, variance)
+        return beliefs._replace(scene=scene, clipping=clipping, residual=cut.added(residual, excess - earlier.excess))
+
+
+def _beyond(at_bound: Tensor, side: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The expected excess, the logarithm of the chance of being cut, and the expected square of the residual."""
+    spread = variance.sqrt()
+    beyond = (-side * at_bound / spread).clamp(-6, 6)
+    chance = torch.erfc(-beyond / math.sqrt(2)) / 2
+    mills = torch.exp(-beyond.square() / 2) / (math.sqrt(2 * math.pi) * chance)
+    squared = torch.where(side == 0, at_bound.square(), variance * (1 - beyond * mills))
+    return side * spread * (beyond + mills), chance.log(), squared
+
+
+def _uncut_moments(
+    cut: Cut, side: Tensor, at_bound: Tensor, variance: Tensor, beliefs: Beliefs
+) -> tuple[Tensor, Tensor]:
+    """The residual's mean and variance in each band, by expectation-maximisation."""
+
+    def moments(inlier: Tensor, residual: Tensor) -> tuple[Tensor, ...]:
+        weighted = inlier * residual
+        return tuple(x.sum(IMAGE, keepdim=True) for x in (inlier, weighted, weighted * residual))
+
+    bands, inlier, residual = len(variance), cut.taken(beliefs.outliers.inlier), cut.taken(beliefs.residual)
+    of_all = in_parts(BANDS, moments, beliefs.outliers.inlier, beliefs.residual)
+    uncut, total, squares = (x - cut.totals(inlier * residual**power, bands) for power, x in enumerate(of_all))
+    count, has_cuts, shift = of_all[0] + 1e-3, cut.totals(side.abs().to(inlier.dtype), bands) > 0, 0 * variance
+    for _ in range(_STEPS):
+        shifted = at_bound - cut.each(shift)
+        excess, _, squared = _beyond(shifted, side, cut.each(variance))
+        squared = (squares - shift * (2 * total - shift * uncut)).clamp_min(0) + cut.totals(inlier * squared, bands)
+        shift = shift + has_cuts * (total - shift * uncut + cut.totals(inlier * (shifted + excess), bands)) / count
+        variance = squared / count + beliefs.gaussian.floor
+    return shift, variance

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ...ops.differences import HEIGHT, IMAGE, WIDTH
+from ...ops.masks import has_any
 from ..denoiser import Decomposition, Observation
-from .scene import noise_variance, with_rare_signals
+from .rare import with_rare_signals
+from .scene import noise_variance
 from .shapes import Shapes, shapes_of
 from .state import Beliefs, Measured
 
@@ -34,9 +36,16 @@ class Findings(Shapes, Decomposition):
     """A mask ``(..., bands, height)``."""
 
 
-def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, changes: Tensor) -> Findings:
+def result_of(observation: Observation, cube: Measured, beliefs: Beliefs) -> Tensor:
     """For a batch of one cube, without that axis."""
-    clean = torch.where(cube.flat, observation.noisy[0], with_rare_signals(cube, beliefs))
+    clean = with_rare_signals(cube, beliefs)
+    return torch.where(cube.flat, observation.noisy[0], clean) if has_any(cube.flat) else clean
+
+
+def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs) -> Findings:
+    clean, changes = result_of(observation, cube, beliefs), torch.stack(beliefs.changes)
+    frame = beliefs.scene.frame
+    assert frame is not None
     removed = observation.removed(clean)[0]
     rejected = beliefs.outliers.trust < 0.5
     measured = ~(cube.flat | cube.dead[HEIGHT] | cube.dead[WIDTH])
@@ -55,12 +64,12 @@ def findings_of(observation: Observation, cube: Measured, beliefs: Beliefs, chan
         iterations=len(changes),
         residuals=changes,
         sigma=noise_variance(cube, beliefs).sqrt().flatten(),
-        signal_dependence=beliefs.gaussian.relative.detach().flatten(1).std(1, correction=0),
-        rank=torch.tensor(beliefs.scene.rank, device=clean.device),
+        signal_dependence=beliefs.gaussian.relative(beliefs.scene.clean).detach().flatten(1).std(1, correction=0),
+        rank=torch.tensor(len(frame.analysis), device=clean.device),
         outliers=rejected & (measured if observation.valid is None else measured & observation.valid[0]),
         column_stripes=columns.squeeze(HEIGHT),
         row_stripes=rows.squeeze(WIDTH),
         dead_columns=cube.dead[HEIGHT].squeeze(HEIGHT),
         dead_rows=cube.dead[WIDTH].squeeze(WIDTH),
-        **vars(shapes_of(cube, beliefs)),
+        **vars(shapes_of(cube, beliefs, frame.correlation)),
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...estimation.regression import QUICK_SAMPLE
 from ...estimation.robust import robust_scale, sampled
 from ...ops.differences import IMAGE
+from ...ops.masks import as_numbers
 from ...ops.portable import median
 from .state import Beliefs, Measured
 
@@ -18,9 +19,15 @@ _LEAST_NOISE = 5e-4
 class Gaussian(NamedTuple):
     variance: Tensor
     """``(bands, 1, 1)``: of the residual, at the band's mean signal. It includes the prediction's own error."""
-    relative: Tensor
-    """Each value's variance over its band's."""
+    slope: Tensor
+    """Of the variance by the signal, relative to that variance."""
+    level: Tensor
+    """The mean signal."""
     floor: Tensor
+
+    def relative(self, signal: Tensor) -> Tensor:
+        """Each value's variance over its band's."""
+        return (self.slope * signal).add_(1 - self.slope * self.level).clamp_min(0.2)
 
     @staticmethod
     def first_guess(cube: Measured, residual: Tensor) -> "Gaussian":
@@ -29,19 +36,23 @@ class Gaussian(NamedTuple):
         scene = sampled(cube.values, QUICK_SAMPLE)
         scene_spread = robust_scale((scene - median(scene, -1, keepdim=True)).abs())[..., None]
         floor = 1e-6 * variance.mean() + (_LEAST_NOISE * scene_spread).square() + 1e-12
-        return Gaussian(variance + floor, torch.ones_like(variance), floor)
+        return Gaussian(variance + floor, torch.zeros_like(variance), torch.zeros_like(variance), floor)
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
-        earlier, signal = beliefs.gaussian, beliefs.scene.clean
-        inlier = beliefs.outliers.inlier * ~beliefs.outliers.rescued
+        if beliefs.scene.source == "sample":  # whose own residual has told more
+            return beliefs
+        earlier, outliers = beliefs.gaussian, beliefs.outliers
+        signal, inlier, residual = (x[:, cube.rows] for x in (beliefs.scene.clean, outliers.inlier, beliefs.residual))
+        if outliers.rescued is not None:
+            inlier = inlier * as_numbers(~outliers.rescued[:, cube.rows], inlier)
         count = inlier.sum(IMAGE, keepdim=True) + 1e-3
-        weighted = inlier * beliefs.residual.square()
+        weighted = inlier * residual.square()
         variance = (weighted.sum(IMAGE, keepdim=True) + 1e-3 * earlier.variance) / count + earlier.floor
 
-        deviation = signal - (inlier * signal).sum(IMAGE, keepdim=True) / count
+        level = (inlier * signal).sum(IMAGE, keepdim=True) / count
+        deviation = signal - level
         spread = (inlier * deviation.square()).sum(IMAGE, keepdim=True) + 1e-8
         slope = (weighted * deviation).sum(IMAGE, keepdim=True) / (spread * variance)
         t_squared = slope.square() * spread / 2
-        relative = (slope * t_squared / (t_squared + 9) * deviation + 1).clamp_min(0.2)
-        return beliefs._replace(gaussian=Gaussian(variance, relative, earlier.floor))
+        return beliefs._replace(gaussian=Gaussian(variance, slope * t_squared / (t_squared + 9), level, earlier.floor))

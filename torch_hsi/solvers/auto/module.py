@@ -1,8 +1,10 @@
 """AutoDenoiser: blind removal of mixed noise."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import fields
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +14,14 @@ from ... import progress
 from ...checks import check_count, check_number
 from ...estimation.subspace import Statistics
 from ..denoiser import Denoiser, Observation, TileDenoiser, computing_on
-from .appraisal import Appraisal
-from .findings import Findings, findings_of
-from .patterns import agreed_on, without_patterns
-from .rounds import final_rounds, fit_rounds
-from .state import Measured, Pattern
+from .effort import QUICK, THOROUGH
+from .findings import Findings, findings_of, result_of
+from .patterns import agreed_on
+from .rounds import final_steps, first_rounds, glimpse, with_change
+from .state import Beliefs, Measured, Pattern
+from .study import Study
 
-
-class Study(NamedTuple):
-    statistics: Statistics
-    patterns: tuple[Pattern, ...]
+_ROUGH_SAMPLE = 1500
 
 
 class AutoDenoiser(Denoiser):
@@ -41,6 +41,7 @@ class AutoDenoiser(Denoiser):
 
     cubes_in_memory = 50
     tiles_to_study = 12
+    effort = THOROUGH
     reads_values = "AutoDenoiser chooses its rank and its model of the noise from the values of each cube"
     _others: Statistics | None = None
     _patterns: tuple[Pattern, ...] | None = None
@@ -51,32 +52,59 @@ class AutoDenoiser(Denoiser):
         self.iterations = check_count("iterations", iterations)
         self.tol = None if tol is None else check_number("tol", tol)
 
+    def pixels_to_scale(self, pixels: int) -> int:
+        # It whitens the bands itself, so rough scales will do.
+        return _ROUGH_SAMPLE if pixels > self.effort.small_pixels else super().pixels_to_scale(pixels)
+
     def study(self, tile: Tensor, mask: Tensor | None) -> Study:
         with computing_on(tile):
-            cube, _, whitened = Appraisal.of(Observation.of(tile, None, mask)[0], self.rank, correlated=False)
-            statistics = whitened.subspace.statistics(whitened.scale.flatten())
-            return Study(Statistics(*(part.cpu() for part in statistics)), cube.patterns)
+            return Study.of(tile, mask, self.rank, self.effort)
 
     def fitted(self, sigma: Tensor | None, others: list[Study], own: Study | None) -> TileDenoiser:
         # Noise follows the signal, so the scene's sigma would not do for a tile.
         informed = copy.copy(self)
+        if known := [study.statistics for study in others if study.statistics is not None]:
+            informed._others = Statistics(*(torch.stack(part).sum(0) for part in zip(*known, strict=True)))
         if others:
-            parts = zip(*(study.statistics for study in others), strict=True)
-            informed._others = Statistics(*(torch.stack(part).sum(0) for part in parts))
             informed._patterns = agreed_on([study.patterns for study in (*others, own) if study is not None])
         return informed
 
-    def _decompose(self, observation: Observation) -> Findings:
+    def _restore(self, observation: Observation) -> Tensor:
         # Each cube has its own rank, so cubes go one at a time.
-        each = observation.for_each_cube(self._decompose_cube)
+        each = observation.for_each_cube(partial(self._with_beliefs, result_of))
+        return each[0][None] if len(each) == 1 else torch.stack(each)
+
+    def _decompose(self, observation: Observation) -> Findings:
+        each = observation.for_each_cube(partial(self._with_beliefs, findings_of))
         names = [field.name for field in fields(Findings) if field.name not in ("iterations", "residuals")]
         residuals = pad_sequence([one.residuals for one in each], batch_first=True)
         stacked = {name: torch.stack([getattr(one, name) for one in each]) for name in names}
         return Findings(iterations=residuals.shape[1], residuals=residuals, **stacked)
 
-    def _decompose_cube(self, observation: Observation) -> Findings:
-        cube, beliefs = without_patterns(Measured.of(observation, self.rank, self._others), self._patterns)
-        with progress.between(0, 0.6):
-            beliefs, changes = fit_rounds(cube, beliefs, max(self.iterations - 2, 0), self.tol)
-        beliefs, last_changes = final_rounds(cube, beliefs, self.iterations)
-        return findings_of(observation, cube, beliefs, torch.stack(changes + last_changes))
+    def _with_beliefs(self, report: Callable[[Observation, Measured, Beliefs], Any], observation: Observation) -> Any:
+        cube = Measured.of(observation, self.rank, self._others, self.effort)
+        final = final_steps(cube)
+        with progress.between(0, 0.5):
+            cube, beliefs = first_rounds(cube, max(self.iterations - len(final), 0), self.tol, self._patterns)
+        for steps in final[: self.iterations]:
+            earlier = glimpse(beliefs)
+            for step in steps:
+                beliefs = step(cube, beliefs)
+            beliefs = with_change(beliefs, earlier)
+        return report(observation, cube, beliefs)
+
+
+class QuickDenoiser(AutoDenoiser):
+    """:class:`AutoDenoiser` with smaller samples, fewer rounds, and a local filter in place of the non-local ones.
+
+    Args:
+        rank: The dimension of the subspace. ``None`` estimates it.
+        iterations: Rounds, of which the last filters the eigen-images.
+        tol: Go on to that last one once the estimate changes by less than this fraction.
+    """
+
+    effort = QUICK
+    reads_values = "QuickDenoiser chooses its rank and its model of the noise from the values of each cube"
+
+    def __init__(self, *, rank: int | None = None, iterations: int = 4, tol: float | None = None) -> None:
+        super().__init__(rank=rank, iterations=iterations, tol=tol)

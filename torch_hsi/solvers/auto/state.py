@@ -1,16 +1,22 @@
 """What is fixed about one cube ``(bands, height, width)``, and what is believed about it."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...estimation.defects import cut_lines, dead_lines, flat_areas, piled_ends, rounding_step, stuck_values
+from ...estimation.defects import dead_lines, flat_areas, rounding_step, without_stuck_values
+from ...estimation.piles import Piles
 from ...estimation.regression import FEW_BANDS, QUICK_SAMPLE, fit_noise
+from ...estimation.sampling import fullest_window, spaced_rows
 from ...estimation.subspace import Statistics
-from ...ops.differences import BANDS, IMAGE
+from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import fill_missing
+from ...ops.masks import any_along, as_numbers, has_any
+from ...ops.parts import in_parts
 from ..denoiser import Observation
+from .effort import THOROUGH, Effort
 
 if TYPE_CHECKING:
     from .clipping import Clipping
@@ -29,6 +35,8 @@ SLANTED, INTERFERENCE, BANDING, GAINS, FLICKER, BROKEN = (
     "broken",
 )
 MOST_WAVES = 4
+_PIXELS_PER_BAND = 10
+_MANY_CUTS = 0.02
 
 
 class Pattern(NamedTuple):
@@ -45,16 +53,48 @@ class Pattern(NamedTuple):
         return self[:2] == other[:2] and abs((self.angle - other.angle + 90) % 180 - 90) < 2 and same_period
 
 
+class Cut(NamedTuple):
+    """The usable values that were cut at black or at saturation."""
+
+    at: Tensor
+    """Places in the flattened cube."""
+    band: Tensor
+    side: Tensor
+    """-1 at black, 1 at saturation."""
+
+    @staticmethod
+    def of(bands: Tensor, sides: Tensor) -> "Cut | None":
+        """From the side of every value in those ``bands``, with 0 for none."""
+        at, pixels = sides.flatten().nonzero()[:, 0], math.prod(sides.shape[1:])
+        band = bands[at // pixels]
+        return Cut(band * pixels + at % pixels, band, sides.flatten()[at]) if len(at) else None
+
+    def taken(self, cube: Tensor) -> Tensor:
+        return cube.flatten().index_select(0, self.at)
+
+    def each(self, per_band: Tensor) -> Tensor:
+        return per_band.flatten().index_select(0, self.band)
+
+    def totals(self, values: Tensor, bands: int) -> Tensor:
+        """``(bands, 1, 1)``."""
+        return values.new_zeros(bands).index_add(0, self.band, values)[:, None, None]
+
+    def added(self, cube: Tensor, values: Tensor) -> Tensor:
+        return cube.flatten().index_add(0, self.at, values).view(cube.shape)
+
+
 class Measured(NamedTuple):
     """A cube less its exact defects, and what the caller knows about it."""
 
     values: Tensor
-    """With a first guess wherever they are not usable."""
+    """Finite, even where they are not usable."""
     usable: Tensor
-    weight: Tensor
-    """``usable`` as numbers."""
     present: Tensor
     """``(height, width)``: the pixels that have a usable value."""
+    counts: dict[int, Tensor]
+    """Of the usable values along ``HEIGHT`` and ``WIDTH``."""
+    rows: slice
+    """Those that each band's noise and the subspace are fitted to."""
     flat: Tensor
     """Fill and saturated areas, which come back as they are."""
     dead: dict[int, Tensor]
@@ -66,43 +106,112 @@ class Measured(NamedTuple):
     rank: int | None
     others: Statistics | None
     """What the scene's other tiles know."""
-    cut: Tensor | None
-    """-1 where a value was cut at black, 1 at saturation, else 0. ``None`` if none was."""
+    effort: Effort
+    cut: Cut | None
     patterns: tuple[Pattern, ...] = ()
     pattern: Tensor | None = None
     """What those add up to. It has been taken out of ``values``."""
 
     @staticmethod
-    def of(observation: Observation, rank: int | None = None, others: Statistics | None = None) -> "Measured":
-        noisy = observation.noisy[0]
+    def of(
+        observation: Observation, rank: int | None = None, others: Statistics | None = None, effort: Effort = THOROUGH
+    ) -> "Measured":
+        values, noisy = observation.noisy[0], observation.noisy[0].detach()
         valid = torch.ones_like(noisy, dtype=torch.bool) if observation.valid is None else observation.valid[0]
         flat = flat_areas(noisy, valid)
-        dead = {along: dead_lines(noisy, valid & ~flat, along) for along in IMAGE}
-        alive = valid & ~flat & ~dead[IMAGE[0]] & ~dead[IMAGE[1]]
-        usable = alive & ~stuck_values(noisy.detach(), alive)
-        cut, impulses = piled_ends(noisy.detach(), usable)
-        if not noisy.is_meta and cut.any():
-            dead = {along: dead[along] | cut_lines(cut, along) for along in IMAGE}
-            usable = usable & ~dead[IMAGE[0]] & ~dead[IMAGE[1]]
-        usable = usable & ~impulses
+        valid = valid & ~flat if has_any(flat) else valid
+        dead = {along: dead_lines(noisy, valid, along) for along in IMAGE}
+        rows = spaced_rows(any_along(valid, BANDS), effort.fitted_pixels)
+        usable = without_stuck_values(noisy, _less(valid, *dead.values()), rows, min(effort.sampled_pixels, 4000))
+        cut = None
+        if piles := Piles.of(noisy, usable):
+            lines = {along: piles.dead_lines(along) for along in IMAGE}
+            dead = {
+                along: dead[along].index_put((piles.bands,), dead[along][piles.bands] | lines[along]) for along in IMAGE
+            }
+            left = _less(usable[piles.bands], piles.impulses, *lines.values())
+            usable, cut = usable.index_put((piles.bands,), left), Cut.of(piles.bands, piles.cut * left)
         sigma = None if observation.sigma is None else observation.sigma[0, :, None, None]
-        values, weight = fill_missing(noisy, usable), usable.to(noisy.dtype)
         if sigma is None and len(noisy) < FEW_BANDS:
-            sigma = fit_noise(values[None], usable[None], QUICK_SAMPLE).sigma[0, :, None, None]
-        step, is_cut = rounding_step(noisy, usable), not noisy.is_meta and bool(cut.any())
-        return Measured(
-            values, usable, weight, usable.any(BANDS), flat, dead, step, sigma, rank, others, cut if is_cut else None
+            sigma = fit_noise(fill_missing(values, usable)[None], usable[None], QUICK_SAMPLE).sigma[0, :, None, None]
+        step, present = rounding_step(noisy[:, rows], usable[:, rows]), any_along(usable, BANDS)
+        counts = _counts(usable, values)
+        return Measured(values, usable, present, counts, rows, flat, dead, step, sigma, rank, others, effort, cut)
+
+    def part(self, rows: slice, columns: slice) -> "Measured":
+        """Those pixels as a cube of their own."""
+        values, usable = (x[:, rows, columns].contiguous() for x in (self.values, self.usable))
+        cut = None
+        if self.cut is not None:
+            sides = self.cut.added(torch.zeros_like(self.usable, dtype=torch.int8), self.cut.side)
+            cut = Cut.of(torch.arange(len(values), device=values.device), sides[:, rows, columns].contiguous())
+        return self._replace(
+            values=values,
+            usable=usable,
+            present=self.present[rows, columns],
+            counts=_counts(usable, values),
+            rows=slice(None),
+            flat=self.flat[rows, columns],
+            dead={HEIGHT: self.dead[HEIGHT][..., columns], WIDTH: self.dead[WIDTH][:, rows]},
+            cut=cut,
+            pattern=None,
         )
+
+    @property
+    def weight(self) -> Tensor:
+        """``usable`` as numbers."""
+        return as_numbers(self.usable, self.values)
+
+    @property
+    def totals(self) -> Tensor:
+        """``(bands, 1, 1)``: of the usable values."""
+        return self.counts[HEIGHT].sum(WIDTH, keepdim=True)
 
     @property
     def exact(self) -> Tensor:
         """Usable, and not cut."""
-        return self.usable if self.cut is None else self.usable & (self.cut == 0)
+        if self.cut is None:
+            return self.usable
+        return self.usable.flatten().index_fill(0, self.cut.at, False).view(self.usable.shape)
+
+    @property
+    def is_much_cut(self) -> bool:
+        return self.cut is not None and len(self.cut.at) > _MANY_CUTS * self.values.numel()
 
     @property
     def has_few_bands(self) -> bool:
         """A few bands cannot check each other, so the image has to."""
         return len(self.values) < FEW_BANDS
+
+    @property
+    def sample_size(self) -> int:
+        return max(self.effort.sampled_pixels, _PIXELS_PER_BAND * len(self.values))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a fit to a sample saves time."""
+        return not self.has_few_bands and self.present.numel() > max(self.effort.small_pixels, 2 * self.sample_size)
+
+    @property
+    def probe(self) -> tuple[slice, slice]:
+        """Adjacent pixels, which in a small cube are all of them."""
+        if not self.is_large:
+            return slice(None), slice(None)
+        return fullest_window(self.present, max(self.effort.probe_side**2, self.sample_size))
+
+
+def _less(valid: Tensor, *masks: Tensor) -> Tensor:
+    for mask in filter(has_any, masks):
+        valid = valid & ~mask
+    return valid
+
+
+def _counts(usable: Tensor, like: Tensor) -> dict[int, Tensor]:
+    def of_bands(usable: Tensor) -> tuple[Tensor, ...]:
+        weight = as_numbers(usable, like)
+        return tuple(weight.sum(along, keepdim=True) for along in IMAGE)
+
+    return dict(zip(IMAGE, in_parts(BANDS, of_bands, usable), strict=True))
 
 
 class Beliefs(NamedTuple):
@@ -117,8 +226,18 @@ class Beliefs(NamedTuple):
     correlation: Tensor | None = None
     """``(bands, bands)``: the Cholesky factor of the Gaussian noise's correlation, if neighbouring bands share it."""
     clipping: "Clipping | None" = None
+    changes: tuple[Tensor, ...] = ()
+    """Of the scene in each round so far, relative to its size."""
 
-    def observed(self, cube: Measured) -> Tensor:
-        """The values less their stripes, and as they would have been without clipping."""
-        values = self.stripes.removed_from(cube.values)
-        return values if self.clipping is None else values + self.clipping.excess
+    @property
+    def residual_variance(self) -> Tensor:
+        return self.gaussian.variance if self.scene.variance is None else self.scene.variance
+
+    def observed_parts(self, cube: Measured) -> tuple[Tensor, Tensor, Tensor]:
+        """The values as they would have been without clipping, and the offsets of their columns and rows."""
+        values = cube.values if self.clipping is None else self.clipping.values
+        return values, self.stripes.set_aside(HEIGHT), self.stripes.set_aside(WIDTH)
+
+    def missed_by(self, estimate: Tensor, cube: Measured) -> Tensor:
+        """Those values less those offsets, less an ``estimate``."""
+        return in_parts(HEIGHT, lambda x, values, a, b: values - a - b - x, estimate, *self.observed_parts(cube))

@@ -8,15 +8,16 @@ from torch.nn.functional import pad
 
 from ...estimation.lines import across, line_contrast, stripe_directions, stripe_prior
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
-from ...ops.filters import mirrored
+from ...ops.filters import median_of, mirrored
+from ...ops.masks import as_numbers, has_any
+from ...ops.parts import in_parts
 from ...ops.portable import median
+from .line_means import SEGMENTS, line_means, line_sums
 from .state import Beliefs, Measured
 
-_SEGMENTS = 4
-_MEDIAN_SCATTER = 2.366  # of chi-squared, with one degree of freedom less than the segments
 _WIDEST = 3
 _UNIFORM_SPREAD, _UNIFORM_CONTRAST = 10, 20
-_FEWEST_INLIERS, _PROBED_VALUES = 0.2, 16
+_TELLING_BANDS = 16
 _MEDIAN_SQUARE_ABOUT_MEDIAN = 0.3  # of unit noise less its running median
 
 
@@ -38,27 +39,36 @@ class Stripes(NamedTuple):
     def along(self, along: int) -> Tensor:
         return self.own[along] + self.shared[along]
 
-    def removed_from(self, values: Tensor) -> Tensor:
-        return values - (self.along(HEIGHT) + self.strips[HEIGHT]) - (self.along(WIDTH) + self.strips[WIDTH])
+    def set_aside(self, along: int) -> Tensor:
+        return self.along(along) + self.strips[along]
 
     def with_strips(self, scene: Tensor) -> Tensor:
         return scene + self.strips[HEIGHT] + self.strips[WIDTH]
 
-    def strip_means(self, missed: Tensor, precision: Tensor) -> Tensor:
-        """What an estimate has ``missed`` of each strip's mean spectrum, as far as that is more than noise."""
-        found = torch.zeros_like(missed)
+    def strip_means(self, missed: Tensor, found: Tensor, trust: Tensor, noise: Tensor | float) -> dict[int, Tensor]:
+        """What ``found`` lacks of the mean spectrum that was ``missed`` in each strip, if that is more than noise.
+
+        Only the directions that have a strip are listed.
+        """
+        means: dict[int, Tensor] = {}
         for along in IMAGE:
             # A run of lines is a strip if they are uniform, or else if they have offsets as one.
             kind = torch.where(self.uniform[along], 2, (self.strips[along] != 0).any(BANDS, keepdim=True)).flatten()
-            run = (kind != kind.roll(1)).cumsum(0)
-            together = (run[:, None] == run) & (kind > 0)
+            if not has_any(kind > 0):
+                continue
+            lines, dim = kind.nonzero()[:, 0], across(along)
+            run = (kind != kind.roll(1)).cumsum(0)[lines]
+            together = run[:, None] == run
             together = (together & (together.sum(0) > _WIDEST)).to(missed.dtype)
-            total, weight = (x.sum(along) @ together for x in ((missed - found) * precision, precision))
+            left = missed.index_select(dim, lines) - found.index_select(dim, lines) - sum(means.values())
+            precision = trust.index_select(dim, lines) / noise
+            total, weight = (x.sum(along) @ together for x in (left * precision, precision))
             mean = total / (weight + 1e-6)
             score = mean * total
             evidence = torch.maximum(score.mean(0) / 1.2, (score / 6).square())
-            found = found + (mean * (1 - 1 / evidence.clamp_min(1))).unsqueeze(along)
-        return found
+            mean = (mean * (1 - 1 / evidence.clamp_min(1))).unsqueeze(along)
+            means[along] = torch.zeros_like(self.strips[along]).index_copy(dim, lines, mean)
+        return means
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
@@ -67,8 +77,14 @@ class Stripes(NamedTuple):
         """
         scene, residual = beliefs.scene, beliefs.residual
         own, shared, strips, uniform = map(dict, beliefs.stripes)
+        sums, changes = line_sums(beliefs), {along: torch.zeros_like(own[along]) for along in IMAGE}
         for along in stripe_directions(residual):
-            shift, error = _line_means(cube, beliefs._replace(residual=residual), along)
+            shift, error = line_means(cube, beliefs, sums, along, changes[across(along)])
+            if scene.source == "sample":  # its few lines leave a striped band's mean in doubt, but most lines are right
+                centre = median(shift.masked_fill(cube.counts[along] == 0, torch.nan), across(along), True).nan_to_num(
+                    0
+                )
+                shift, changes[along] = shift - centre, changes[along] - centre
             earlier, free = own[along] + strips[along], 1 - scene.leverage
             # Neighbouring bands answer the same misfit at once, which would overshoot.
             size = proof = earlier + shift * (2 * free).clamp_max(1)
@@ -78,7 +94,8 @@ class Stripes(NamedTuple):
                 proof, error = earlier + shift * (2 * kept).clamp_max(1), error * (free / kept).clamp_min(1)
             strips[along] = _strip_offsets(size, error, uniform[along], along)
             own[along] = (size - strips[along]) * _stripe_share(proof - strips[along], error, along)
-            residual = residual + (earlier - own[along] - strips[along])
+            changes[along] = changes[along] + earlier - own[along] - strips[along]
+        residual = in_parts(HEIGHT, lambda x, columns, rows: x + columns + rows, residual, *changes.values())
         return beliefs._replace(stripes=Stripes(own, shared, strips, uniform), residual=residual)
 
     @staticmethod
@@ -86,45 +103,22 @@ class Stripes(NamedTuple):
         """Only the image can tell these from a road: they stand out by the same amount from end to end."""
         scene, scale, shared = beliefs.scene, beliefs.gaussian.variance.sqrt(), dict(beliefs.stripes.shared)
         for along in stripe_directions(scene.clean):
-            parts = (scene.clean / scale).tensor_split(_SEGMENTS, along)
-            contrasts = torch.stack([line_contrast(part, along) for part in parts])
+            contrasts = torch.stack([line_contrast(part, along) for part in scene.clean.tensor_split(SEGMENTS, along)])
+            contrasts = contrasts / scale
             offsets = contrasts.mean(0)
             strength = offsets.square().sum(0)
             disagreement = (contrasts - offsets).square().sum(1).mean(0)
             # Where more than a fifth of the lines stand out, they are a weave or crop rows.
             typical = contrasts.square().sum(1).mean(0).flatten().sort().values[strength.numel() * 4 // 5]
             offsets = offsets * ((strength > 10 * disagreement) & (strength > 10 * typical)) * scale
-            shared[along], scene = shared[along] + offsets, scene._replace(clean=scene.clean - offsets)
+            if has_any(offsets != 0):
+                shared[along], scene = shared[along] + offsets, scene._replace(clean=scene.clean - offsets)
         return beliefs._replace(scene=scene, stripes=beliefs.stripes._replace(shared=shared))
 
 
-def _line_means(cube: Measured, beliefs: Beliefs, along: int) -> tuple[Tensor, Tensor]:
-    """The residual's mean along each line, and the variance of its error."""
-    residual, inlier, variance = beliefs.residual, beliefs.outliers.inlier, beliefs.gaussian.variance
-    length = cube.weight.sum(along, keepdim=True)
-    weight = inlier / (beliefs.gaussian.relative * beliefs.outliers.misfit)
-    count = weight.sum(along, keepdim=True) + 1e-3
-    mean = (weight * residual).sum(along, keepdim=True) / count
-    # A line of mostly outliers is a stripe that was missed, or a mistaken one. Its median tells.
-    step = 1 if beliefs.scene.is_rough else max(1, residual.shape[along] // _PROBED_VALUES)
-    probed, usable = (x.unfold(along, 1, step)[..., 0] for x in (residual, cube.usable))
-    middle = median(probed.masked_fill(~usable, torch.nan), along, keepdim=True).nan_to_num(0)
-    by_median = (inlier.sum(along, keepdim=True) < _FEWEST_INLIERS * length) | beliefs.scene.is_rough
-    mean = torch.where(by_median, middle, mean)
-    count = torch.where(by_median, usable.sum(along, keepdim=True).to(mean.dtype) / 2 + 1e-3, count)
-
-    # Scene in the residual makes a line's parts disagree, and its mean less certain than white noise would.
-    totals, counts = (
-        torch.stack([part.sum(along, keepdim=True) for part in x.tensor_split(_SEGMENTS, along)]) + 1e-6
-        for x in (inlier * residual, inlier)
-    )
-    scatter = (totals.square() / (counts + 1e-3)).sum(0) - totals.sum(0).square() / (counts.sum(0) + 1e-3)
-    implied = median(scatter, across(along), keepdim=True) / _MEDIAN_SCATTER
-    return mean, torch.maximum(variance, implied) / count
-
-
 def _running_median(padded: Tensor, along: int) -> Tensor:
-    return median(padded.unfold(across(along), 2 * _WIDEST + 1, 1), -1)
+    size = padded.shape[across(along)] - 2 * _WIDEST
+    return median_of([padded.narrow(across(along), shift, size) for shift in range(2 * _WIDEST + 1)])
 
 
 def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) -> Tensor:
@@ -150,9 +144,10 @@ def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) 
 @torch.no_grad()
 def _uniform_lines(cube: Measured, scene: Tensor, variance: Tensor, along: int) -> Tensor:
     """Runs of lines that hold nothing but noise, in a scene whose other lines plainly hold more."""
-    count = cube.weight.sum(along, keepdim=True).clamp_min(1)
-    deviation = scene - (scene * cube.weight).sum(along, keepdim=True) / count
-    spread = (deviation.square() * cube.weight).sum(along, keepdim=True) / (count * variance)
+    bands = slice(None, None, max(1, len(scene) // _TELLING_BANDS))
+    scene, weight, count = scene[bands], as_numbers(cube.usable[bands], scene), cube.counts[along][bands].clamp_min(1)
+    deviation = scene - (scene * weight).sum(along, keepdim=True) / count
+    spread = (deviation.square() * weight).sum(along, keepdim=True) / (count * variance[bands])
     spread = _running_median(mirrored(median(spread, BANDS, keepdim=True), across(along), _WIDEST), along)
     is_uniform = (spread < _UNIFORM_SPREAD) & (_UNIFORM_CONTRAST * spread < spread.mean())
     return is_uniform & (along in stripe_directions(scene))
