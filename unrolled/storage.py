@@ -50,6 +50,8 @@ def adopt_defaults(solver: ADMMSolver, description: Mapping[str, Any]) -> None:
     vars(solver)["defaults"] = solver.defaults | {
         name: Default(*rule) for name, rule in description["defaults"].items()
     }
+    if "path" in solver.setting_names():  # files without it were made with exact decompositions
+        vars(solver)["path"] = description["settings"].get("path", "gram")
     vars(solver)["rank_rule"] = tuple(description["rank_rule"])
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .matching import match_patches
-from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
+from .patches import PatchGrid, count_rows, gather, scatter_add_, to_cube, to_pixels
 from .portable import solve_positive
 from .spectrum import Spectrum, gram_matrix, safe_sqrt
 
@@ -117,7 +117,7 @@ def collaborative_filter(
     def patches(source: Tensor, index: Tensor) -> Tensor:
         return gather(source, index)[0] if root is None else root[0] @ gather(source, index)[0]
 
-    total, coverage = torch.zeros_like(table), table.new_zeros(1, height * width, 1)
+    total, coverage = torch.zeros_like(table), count_rows(candidates.pixels(corners), height * width, table)
     group_values = matches.shape[-1] * references.patch_height * references.patch_width * channels
     for chunk in corners.split(max(1, _VALUES_PER_CHUNK // group_values), 1):
         index = candidates.pixels(chunk).flatten(-2)
@@ -130,5 +130,4 @@ def collaborative_filter(
         else:
             filtered = factorise_groups(groups / level) * level
         total = scatter_add_(total, index, filtered if root is None else root[1] @ filtered)
-        coverage = scatter_add_(coverage, index, table.new_ones(index.shape))
     return to_cube(total / coverage if pilot is None else (total + compared) / (coverage + 1), height, width)[0]

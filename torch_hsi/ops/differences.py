@@ -29,6 +29,24 @@ def difference_adjoint(x: Tensor, dim: int) -> Tensor:
     return _difference(x, dim, True)
 
 
+def difference_into(x: Tensor, dim: int, out: Tensor | None) -> Tensor:
+    return difference(x, dim) if out is None else _subtract_neighbours(x, dim, False, out)
+
+
+def plus_adjoint(total: Tensor, x: Tensor, dim: int, out: Tensor | None) -> Tensor:
+    """``total + difference_adjoint(x, dim)``. ``out`` may be ``total``."""
+    if out is None:
+        return total + difference_adjoint(x, dim)
+    last = x.shape[dim] - 1
+    torch.sub(total.narrow(dim, 0, last), x.narrow(dim, 0, last), out=out.narrow(dim, 0, last))
+    out.select(dim, last).copy_(total.select(dim, last))
+    out.narrow(dim, 1, last).add_(x.narrow(dim, 0, last))
+    if dim != BANDS:
+        out.select(dim, last).sub_(x.select(dim, last))
+        out.select(dim, 0).add_(x.select(dim, last))
+    return out
+
+
 def _difference(x: Tensor, dim: int, adjoint: bool) -> Tensor:
     if not is_transformed():
         return _Difference.apply(x, dim, adjoint)
@@ -38,25 +56,28 @@ def _difference(x: Tensor, dim: int, adjoint: bool) -> Tensor:
     return (x * inner).roll(1, dim) - x * inner if adjoint else (x.roll(-1, dim) - x) * inner
 
 
+def _subtract_neighbours(x: Tensor, dim: int, adjoint: bool, out: Tensor) -> Tensor:
+    last = x.shape[dim] - 1
+    own, neighbour = (1, 0) if adjoint else (0, 1)
+    torch.sub(x.narrow(dim, neighbour, last), x.narrow(dim, own, last), out=out.narrow(dim, own, last))
+    if dim != BANDS:
+        edge, opposite = (0, last) if adjoint else (last, 0)
+        torch.sub(x.select(dim, opposite), x.select(dim, edge), out=out.select(dim, edge))
+    elif adjoint and last:
+        out.select(dim, 0).copy_(-x.select(dim, 0))
+        out.select(dim, last).copy_(x.select(dim, last - 1))
+    else:
+        out.select(dim, last).zero_()
+    return out
+
+
 class _Difference(torch.autograd.Function):
     """One pass over memory, where ``roll`` and a subtraction take two."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, dim: int, adjoint: bool) -> Tensor:
         ctx.dim, ctx.adjoint = dim, adjoint
-        last = x.shape[dim] - 1
-        own, neighbour = (1, 0) if adjoint else (0, 1)
-        out = torch.empty_like(x)
-        torch.sub(x.narrow(dim, neighbour, last), x.narrow(dim, own, last), out=out.narrow(dim, own, last))
-        if dim != BANDS:
-            edge, opposite = (0, last) if adjoint else (last, 0)
-            torch.sub(x.select(dim, opposite), x.select(dim, edge), out=out.select(dim, edge))
-        elif adjoint and last:
-            out.select(dim, 0).copy_(-x.select(dim, 0))
-            out.select(dim, last).copy_(x.select(dim, last - 1))
-        else:
-            out.select(dim, last).zero_()
-        return out
+        return _subtract_neighbours(x, dim, adjoint, torch.empty_like(x))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:

@@ -5,6 +5,7 @@
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -14,10 +15,9 @@ from torch.nn.functional import pad
 from .band_smoothing import by_cosines, smooth_bands
 from .differences import BANDS, HEIGHT, WIDTH, difference
 from .kernels import opaque
+from .parts import CACHED_VALUES
 from .tracing import needs_plain_operations
 
-# A CPU transforms a few images at a time faster than the whole cube, as they stay in cache.
-_CACHED_VALUES = 2**19
 _SMALLEST_PADDED_SIDE = 64
 
 
@@ -94,17 +94,22 @@ def _solve(rhs: Tensor, weight: Tensor, system: str) -> Tensor:
     top, left = (rows - height) // 2, (columns - width) // 2
     laplacian = _eigenvalues(rows, rhs)[:, None] + _eigenvalues(columns, rhs)[: columns // 2 + 1]
     laplacian = laplacian.repeat_interleave(2, -1)  # once for the real part, once for the imaginary
-    gain = torch.ones_like(laplacian) if system == "cross" else 1 / (1 + laplacian)
+    gain = None if system == "cross" else 1 / (1 + laplacian)
 
-    spectrum = rhs.new_empty(*rhs.shape[:-2], *laplacian.shape)
-    count = max(1, _CACHED_VALUES // (rows * columns) if rhs.is_cpu else math.prod(rhs.shape[:-2]))
-    images, spectra, targets = (cube.flatten(0, BANDS).split(count) for cube in (rhs, spectrum, solution))
-    for part, part_spectrum in zip(images, spectra, strict=True):
+    def transformed(images: Tensor, out: Tensor | None = None) -> Tensor:
         if (rows, columns) != (height, width):
-            part = pad(part, (left, columns - width - left, top, rows - height - top), mode="circular")
-        torch.mul(torch.view_as_real(torch.fft.rfft2(part)).flatten(-2), gain, out=part_spectrum)
+            images = pad(images, (left, columns - width - left, top, rows - height - top), mode="circular")
+        spectra = torch.view_as_real(torch.fft.rfft2(images)).flatten(-2)
+        out = spectra if out is None else out
+        return out.copy_(spectra) if gain is None else torch.mul(spectra, gain, out=out)
+
+    count = max(1, CACHED_VALUES // (rows * columns) if rhs.is_cpu else -(-math.prod(rhs.shape[:-2]) // 4))
+    images, targets = (cube.flatten(0, BANDS).split(count) for cube in (rhs, solution))
+    spectra: Iterable[Tensor] = map(transformed, images)
     if system != "spatial":
-        smooth_bands(spectrum, weight * (laplacian if system == "cross" else gain), out=spectrum)
+        spectrum = rhs.new_empty(*rhs.shape[:-2], *laplacian.shape)
+        spectra = list(map(transformed, images, spectrum.flatten(0, BANDS).split(count)))
+        smooth_bands(spectrum, weight * (laplacian if gain is None else gain), out=spectrum)
     for part_spectrum, target in zip(spectra, targets, strict=True):
         part = torch.fft.irfft2(torch.view_as_complex(part_spectrum.unflatten(-1, (-1, 2))), s=(rows, columns))
         target.copy_(part[:, top : top + height, left : left + width])

@@ -1,14 +1,19 @@
 """Singular-value thresholding of groups of similar patches."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from .matching import match_patches
-from .patches import PatchGrid, gather, scatter_add_, to_cube, to_pixels
-from .spectrum import Spectrum, gram_matrix
+from .parts import is_plain_data
+from .patches import PatchGrid, count_rows, flat_index, gather, scatter_add_, to_cube, to_pixels
+from .spectrum import gram_matrix
 from .thresholding import soft_gain
+from .tracking import Path, spectrum_by
 
-_VALUES_PER_CHUNK = 2**22
+_VALUES_PER_CHUNK = 2**21
 
 
 class PatchGroups:
@@ -21,34 +26,47 @@ class PatchGroups:
     def __init__(self, guide: Tensor, patch_size: int, stride: int, group_size: int, search_radius: int) -> None:
         grid, device = PatchGrid.over(guide, patch_size, stride), guide.device
         self.members = match_patches(to_pixels(guide.detach()), grid, grid, group_size, search_radius)
-        self.memberships = _counts(self.members, self.members.shape[1], guide)
-        self.coverage = _counts(grid.pixels(grid.corners(device))[None], grid.height * grid.width, guide)
+        self.memberships = count_rows(self.members, self.members.shape[1], guide)
+        self.coverage = count_rows(grid.pixels(grid.corners(device))[None], grid.height * grid.width, guide)
         rows, down = _blocks_along(grid.tops, grid.patch_height, stride, device)
         columns, across = _blocks_along(grid.lefts, grid.patch_width, stride, device)
         self.block_pixels = _both_axes(rows, columns, grid.width)
         self.patch_blocks = _both_axes(down, across, len(columns))
 
-    def threshold(self, cube: Tensor, threshold: Tensor, rank: int) -> Tensor:
+    def threshold(
+        self, cube: Tensor, threshold: Tensor, rank: int, path: Path, earlier: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """Threshold each group's pixels-by-bands matrix, then average each patch's copies and the overlaps.
 
-        No group is ever stacked. Its Gram matrix is the sum of its blocks', and thresholding it multiplies each of
-        them by one bands-by-bands matrix, so those matrices are averaged in place of the patches.
+        Only the ``"svd"`` path stacks a group. Its Gram matrix is the sum of its blocks', and thresholding it
+        multiplies each by one bands-by-bands matrix, so those matrices are averaged in place of the patches.
+
+        Also returns the vectors that were tracked, which are the next call's ``earlier``.
         """
-        table = to_pixels(cube)
-        batch, _, bands = table.shape
-        blocks = gather(table, self.block_pixels)
-        block_grams = gram_matrix(blocks.mT).flatten(-2)
-        grams = _sum_of_rows(block_grams, self.patch_blocks)
-        operators = torch.zeros_like(grams)
-        for members in self.members.split(max(1, _VALUES_PER_CHUNK // (batch * bands * bands)), 1):
-            spectrum = Spectrum.of_gram(_sum_of_rows(grams, members).unflatten(-1, (bands, bands)))
-            operators = _add_to_rows_(
-                operators, members, spectrum.operator(*soft_gain(spectrum.values[..., :rank], threshold))
-            )
-        operators = _add_to_rows_(torch.zeros_like(block_grams), self.patch_blocks, operators / self.memberships)
+        batch, bands, height, width = cube.shape
+        blocks = gather(to_pixels(cube), self.block_pixels)
+        grams = _sum_of_rows(gram_matrix(blocks.mT).flatten(-2), self.patch_blocks)
+
+        def gram(members: Tensor) -> Tensor:
+            return _sum_of_rows(grams, members).unflatten(-1, (bands, bands))
+
+        def stacked(members: Tensor) -> Tensor:
+            return gather(blocks.flatten(-2), self.patch_blocks[0][members]).view(*members.shape[:2], -1, bands).mT
+
+        operators, vectors = torch.zeros_like(grams), []
+        step = max(1, (_VALUES_PER_CHUNK if cube.is_cpu else 4 * _VALUES_PER_CHUNK) // (batch * bands * bands))
+        for first in range(0, self.members.shape[1], step):
+            members = self.members[:, first : first + step]
+            known = None if earlier is None else earlier[:, first : first + step]
+            spectrum, found = spectrum_by(path, partial(gram, members), partial(stacked, members), known)
+            operator = spectrum.operator(*soft_gain(spectrum.values[..., :rank], threshold))
+            operators = _add_to_rows_(operators, members, operator.to(operators.dtype))
+            vectors.append(found)
+        grams = operators.new_zeros(batch, blocks.shape[1], bands * bands)  # the patches' are no longer needed
+        operators = _add_to_rows_(grams, self.patch_blocks, operators.div_(self.memberships))
         blocks = blocks @ operators.unflatten(-1, (bands, bands)).to(cube.dtype)
-        total = scatter_add_(torch.zeros_like(table), self.block_pixels, blocks)
-        return to_cube(total / self.coverage, *cube.shape[-2:])
+        total = scatter_add_(cube.new_zeros(batch, height * width, bands), self.block_pixels, blocks)
+        return to_cube(total / self.coverage, height, width), torch.cat(vectors, 1)
 
 
 def _blocks_along(starts: list[int], size: int, stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -66,17 +84,16 @@ def _both_axes(down: Tensor, across: Tensor, width: int) -> Tensor:
     return (down[:, None, :, None] * width + across[:, None]).flatten(2).flatten(0, 1)[None]
 
 
-def _counts(index: Tensor, size: int, like: Tensor) -> Tensor:
-    return scatter_add_(like.new_zeros(len(index), size, 1), index, like.new_ones(index.shape))
-
-
 def _sum_of_rows(table: Tensor, index: Tensor) -> Tensor:
     """Sum over the last axis of ``index``."""
-    first, *others = index.unbind(-1)
-    total = gather(table, first)
-    for column in others:
-        total = total + gather(table, column)
-    return total
+    if is_plain_data(table):
+        index = index.expand(len(table), -1, -1)
+        sums = embedding_bag(
+            flat_index(index, table.shape[1]).view(-1, index.shape[-1]), table.flatten(0, 1), mode="sum"
+        )
+        return sums.unflatten(0, index.shape[:2])
+    first, *others = (gather(table, column) for column in index.unbind(-1))
+    return sum(others, first)
 
 
 def _add_to_rows_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:

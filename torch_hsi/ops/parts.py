@@ -1,6 +1,6 @@
 """Long chains of simple operations, on a part of a cube at a time.
 
-On a CPU a part stays in cache, which makes each operation about three times faster, and no intermediate is as large as
+On a CPU a part stays in cache, which makes each operation up to three times faster, and no intermediate is as large as
 the cube.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .tracing import is_transformed
 
-CACHED_VALUES = 2**19
+CACHED_VALUES, _LAUNCHED_VALUES = 2**19, 2**22
 
 
 def is_plain_data(*tensors: Tensor) -> bool:
@@ -20,16 +20,19 @@ def is_plain_data(*tensors: Tensor) -> bool:
     return not is_transformed() and not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
-def in_parts(dim: int, function: Callable[..., Any], *arguments: Any, margin: int = 0) -> Any:
+def in_parts(dim: int, function: Callable[..., Any], *arguments: Any, margin: int = 0, coarseness: int = 1) -> Any:
     """``function(*arguments)``, for a function that looks no further than ``margin`` places along ``dim``.
 
     The first argument is a cube. Others are cut with it if they have at least three axes and its size along ``dim``.
-    The function returns a tensor or a tuple of them, each of that size too.
+    The function returns a tensor or a tuple of them, each of that size too. ``coarseness`` makes the parts that many
+    times larger, for a function that needs a batch to be efficient.
     """
     cube, size = arguments[0], arguments[0].shape[dim]
-    if not (cube.is_cpu and is_plain_data(*(x for x in arguments if isinstance(x, Tensor)))):
+    if not is_plain_data(*(x for x in arguments if isinstance(x, Tensor))):
         return function(*arguments)
-    step = max(size * CACHED_VALUES // max(cube.numel(), 1), 6 * margin, 1)
+    # An accelerator needs parts only to save memory.
+    values = coarseness * CACHED_VALUES if cube.is_cpu else max(cube.numel() // 4, _LAUNCHED_VALUES)
+    step = max(size * values // max(cube.numel(), 1), 6 * margin, 1)
     if size <= 2 * step:
         return function(*arguments)
     is_cut = [isinstance(x, Tensor) and x.ndim >= 3 and x.shape[dim] == size for x in arguments]

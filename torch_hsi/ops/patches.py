@@ -32,25 +32,31 @@ def window_starts(length: int, size: int, stride: int) -> list[int]:
     return [*range(0, length - size, stride), length - size]
 
 
-def _flat_index(index: Tensor, pixels: int) -> Tensor:
+def flat_index(index: Tensor, pixels: int) -> Tensor:
     return (index.flatten(1) + pixels * torch.arange(len(index), device=index.device)[:, None]).flatten()
 
 
-def gather(table: Tensor, index: Tensor) -> Tensor:
+def gather(table: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
     """The rows ``index`` ``(batch or 1, ...)`` of each table in a batch, as ``(batch, ..., columns)``."""
     index = index.expand(len(table), *index.shape[1:])
-    return table.flatten(0, 1).index_select(0, _flat_index(index, table.shape[1])).view(*index.shape, -1)
+    out = None if out is None else out.view(-1, table.shape[-1])
+    return torch.index_select(table.flatten(0, 1), 0, flat_index(index, table.shape[1]), out=out).view(*index.shape, -1)
 
 
 def scatter_add_(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
     """The adjoint of :func:`gather`, added to ``table``. Use the result, which under a transform is a new tensor."""
-    index = _flat_index(index.expand(len(table), *index.shape[1:]), table.shape[1])
+    index = flat_index(index.expand(len(table), *index.shape[1:]), table.shape[1])
     columns = table.shape[-1]
     index, rows = index[:, None].expand(-1, columns), rows.reshape(-1, columns)
     if is_transformed():
         return table.reshape(-1, columns).scatter_add(0, index, rows).view(table.shape)
     table.view(-1, columns).scatter_add_(0, index, rows)
     return table
+
+
+def count_rows(index: Tensor, rows: int, like: Tensor) -> Tensor:
+    """``(batch, rows, 1)``: how often ``index`` names each row of a table."""
+    return scatter_add_(like.new_zeros(len(index), rows, 1), index, like.new_ones(index.shape))
 
 
 @dataclass(frozen=True)
@@ -101,12 +107,12 @@ class Patches:
         self.index = self.grid.pixels(self.grid.corners(cube.device).flatten())[None]
         if run:
             self.index = self.index.flatten(-2).unflatten(-1, (-1, run)).mT.contiguous()
-        self.coverage = self.add_up(cube.new_ones(*self.index.shape, 1))
+        self.coverage = count_rows(self.index, self.grid.height * self.grid.width, cube).view(1, 1, *cube.shape[-2:])
         """How many patches hold each pixel, as ``(1, 1, height, width)``."""
 
-    def extract(self, cube: Tensor) -> Tensor:
+    def extract(self, cube: Tensor, out: Tensor | None = None) -> Tensor:
         """``(batch, bands, height, width)`` to ``(batch, patches, patch_height, patch_width, bands)``."""
-        return gather(to_pixels(cube), self.index)
+        return gather(to_pixels(cube), self.index, out)
 
     def add_up(self, patches: Tensor) -> Tensor:
         """The adjoint of :meth:`extract`: overlaps are summed."""

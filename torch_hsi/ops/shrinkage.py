@@ -17,11 +17,14 @@ def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
     return soft_split(x, torch.as_tensor(threshold, dtype=x.dtype, device=x.device))[0]
 
 
-def soft_split(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+def soft_split(x: Tensor, threshold: Tensor, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return ``soft_threshold(x)`` and the remainder ``x - soft_threshold(x)``.
 
-    In scaled ADMM these are the updates of an l1 variable and of its multiplier.
+    In scaled ADMM these are the updates of an l1 variable and of its multiplier. With ``out``, which takes the
+    remainder, ``x`` is overwritten too.
     """
+    if out is not None:
+        return x.sub_(torch.clamp(x, -threshold, threshold, out=out)), out
     if is_transformed():
         return _split(x, threshold)
     return _SoftSplit.apply(x, threshold)

@@ -17,7 +17,7 @@ from .perturbation import gaps, perturbed_basis, perturbed_operator, perturbed_v
 from .threads import on_all_cores
 from .tracing import needs_plain_operations
 
-_SUMMED_COLUMNS = 1024
+_SUMMED_COLUMNS, _ROWS_AT_ONCE = 1024, 64
 LONG_ROW = 4 * _SUMMED_COLUMNS
 
 
@@ -60,10 +60,14 @@ def _empty_gram(matrix: Tensor) -> Tensor:
 def _gram(matrix: Tensor) -> Tensor:
     if not _is_long(matrix):
         return matrix @ torch.conj_physical(matrix).mT
-    total = _empty_gram(matrix).zero_()
+    total, rows = _empty_gram(matrix).zero_(), matrix.shape[-2]
+    # It is symmetric, so a CPU saves a third by leaving out the blocks below the diagonal.
+    step = _ROWS_AT_ONCE if matrix.is_cpu and rows > 1.5 * _ROWS_AT_ONCE else rows
     for part in matrix.split(max(_SUMMED_COLUMNS, matrix.shape[-1] // 32), -1):
-        total += part @ torch.conj_physical(part).mT
-    return total
+        adjoint = torch.conj_physical(part).mT
+        for top in range(0, rows, step):
+            total[..., top : top + step, top:] += part[..., top : top + step, :] @ adjoint[..., top:]
+    return total.triu() + torch.conj_physical(total.triu(1)).mT
 
 
 class _Gram(torch.autograd.Function):
@@ -126,8 +130,10 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def of_svd(matrix: Tensor) -> "Spectrum":
-        """By a direct SVD of a matrix that has no more rows than columns."""
-        _, values, right = torch.linalg.svd(matrix.detach().mH, full_matrices=False)
+        """By a direct SVD."""
+        missing = max(matrix.shape[-2] - matrix.shape[-1], 0)
+        square = torch.nn.functional.pad(matrix.detach(), (0, missing)) if missing else matrix.detach()
+        _, values, right = torch.linalg.svd(square.mH, full_matrices=False)
         return _spectrum(gram_matrix(matrix).to(matrix.dtype), values.square(), right.mH)
 
     def operator(self, gain: Tensor, slope: Tensor | None = None) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .spectrum import Spectrum, precise_gram
 from .tracing import needs_plain_operations
+from .tracking import Tracked
 
 Path = Literal["auto", "svd", "gram"]
 
@@ -67,7 +68,7 @@ def wiener_operator(
     return spectrum.operator((1 - 1 / ratio) * significant, significant / (ratio * energy)), significant
 
 
-def apply_gain(spectrum: Spectrum, gain: Tensor, slope: Tensor, matrix: Tensor) -> Tensor:
+def apply_gain(spectrum: Spectrum | Tracked, gain: Tensor, slope: Tensor, matrix: Tensor) -> Tensor:
     """Multiply the singular values of ``matrix`` by ``gain``."""
     rank = gain.shape[-1]
     if gain.requires_grad or needs_plain_operations() or 2 * rank > matrix.shape[-2]:

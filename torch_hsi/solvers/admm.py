@@ -2,6 +2,8 @@
 
 Multipliers are stored divided by the penalty ``μ`` of the step that made them. A step with another ``μ`` multiplies
 them by ``carry``, the old penalty over the new.
+
+Without gradients, a step writes over the parts of the state that it has finished with. That is all ``out=`` means.
 """
 
 import math
@@ -19,6 +21,7 @@ from ..estimation.defects import without_dead_lines
 from ..estimation.regression import QUICK_SAMPLE, NoiseFit, fit_noise, hysime_rank
 from ..memory import release_idle_memory
 from ..ops.filters import fill_missing
+from ..ops.parts import is_plain_data
 from ..ops.shrinkage import soft_threshold
 from ..ops.thresholding import threshold_singular_values
 from ..ops.tracing import hides_values, is_transformed
@@ -60,16 +63,24 @@ class Problem(NamedTuple):
     """Added to singular-value thresholds: infinite beyond each cube's own rank."""
     layout: Any = None
     """Patches and groups, for the methods that use them."""
+    owns_state: bool = False
+    """Nothing else reads a state once a step has, and no two of its parts share memory."""
 
     @staticmethod
     def of(observation: Observation, rank: int | Tensor) -> "Problem":
         """``rank`` is one number, or an estimate for each cube that stays on the device."""
         noisy = observation.noisy
         limit = min(rank if isinstance(rank, int) else _LARGEST_ESTIMATED_RANK, *noisy.flatten(-2).shape[1:])
+        if isinstance(rank, Tensor) and rank.is_cpu and not is_transformed():  # where reading it costs nothing
+            limit = min(limit, 4 * math.ceil(float(rank.nan_to_num(1).max()) / 4))
         barrier = noisy.new_zeros(len(noisy), limit)
         if isinstance(rank, Tensor):
             barrier = barrier.masked_fill(torch.arange(limit, device=noisy.device) >= rank[:, None], torch.inf)
         return Problem(noisy, observation.valid, limit, barrier)
+
+    def spare(self, cube: Tensor) -> Tensor | None:
+        """An ``out`` argument: this part of a state, or intermediate, if a step may overwrite it."""
+        return cube if self.owns_state else None
 
     def where_valid(self, threshold: Tensor) -> Tensor:
         """A zero threshold lets the sparse term take up all of a missing value, which inpaints it."""
@@ -248,18 +259,24 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         """
         step = _compiled(type(self).step) if self.fused and not is_transformed() else type(self).step
 
+        is_plain = not self.fused and is_plain_data(
+            setup.start, setup.problem.noisy, *schedule(0, setup.start).values()
+        )
+        problem = setup.problem._replace(owns_state=is_plain)
+
         def advance(run: _Run, first: int, end: int) -> _Run:
             state, clean, running, changes = run
             for iteration in range(first, end):
                 weights = self.weights_type(**schedule(iteration, clean))
                 if iteration == 0:
                     state = self.initial_state(setup.problem, setup.start, weights)
-                    if self.fused:  # parts that share a tensor would get a compilation of their own
-                        state = _cloned(state)
+                    state = _separated(state) if is_plain else _cloned(state) if self.fused else state
+                if self.fused:  # shared parts, or other strides, would get a compilation of their own
+                    state = _separated(state)
                 # The graph's small nodes come to lie between the freed cubes, which then no longer fit there.
                 if not is_transformed() and (recompute or (iteration and iteration % _RELEASE_INTERVAL == 0)):
                     release_idle_memory(clean)
-                state = step(self, setup.problem, state, weights)
+                state = step(self, problem, state, weights)
                 if recompute and state.clean.requires_grad:
                     state.clean.register_hook(release_idle_memory)
                 if record or tol is not None:
@@ -300,6 +317,18 @@ def band_scales(weight: Tensor) -> tuple[Tensor, Tensor | None]:
 
 def _recomputes(wanted: bool) -> bool:
     return wanted and torch.is_grad_enabled() and not is_transformed()
+
+
+def _separated(state: Any) -> Any:
+    """With every part contiguous, and in memory of its own."""
+    seen: set[int] = set()
+
+    def own(part: Tensor) -> Tensor:
+        is_own = id(part) not in seen and part.is_contiguous()
+        seen.add(id(part))
+        return part if is_own else part.clone(memory_format=torch.contiguous_format)
+
+    return type(state)(*(tuple(map(own, part)) if isinstance(part, tuple) else own(part) for part in state))
 
 
 def _cloned(state: Any) -> Any:

@@ -3,12 +3,13 @@
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, addcmul
+from torch import Tensor, add, addcmul, sub
 
-from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference
 from ..ops.fourier import solve_3d
 from ..ops.shrinkage import soft_split
 from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .variation import pulled_towards, split_anew
 
 # The paper's λs, and its μ = 0.05 on 145 x 145 pixels
 _PAPER_DEFAULTS = {
@@ -123,28 +124,29 @@ class ATVLR(ADMMSolver[State, Weights]):
         return solve_3d(rhs, rhs.new_ones(1, 1, 1, 1))
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
-        mu = weights.penalty
+        mu, spare = weights.penalty, problem.spare
         carry = state.penalty / mu
-        data = addcmul(problem.noisy, state.data_dual, carry)  # Y + Λ1/μ
+        data = addcmul(problem.noisy, state.data_dual, carry, out=spare(state.data_dual))  # Y + Λ1/μ
 
         # L, equation 10. Thresholding is homogeneous, so the paper's halving moves to the result.
-        target = addcmul(data - state.sparse + state.clean, state.copy_dual, carry)
-        low_rank = self.low_rank(problem, target, weights.low_rank_weight / mu) / 2
+        out = spare(state.sparse)
+        target = addcmul(add(sub(data, state.sparse, out=out), state.clean, out=out), state.copy_dual, carry, out=out)
+        low_rank = torch.div(self.low_rank(problem, target, weights.low_rank_weight / mu), 2, out=out)
 
         # X, equation 14
-        rhs = anchor = addcmul(low_rank, state.copy_dual, -carry)
-        for axis, gradient, dual in zip(self.axes, state.gradients, state.gradient_duals, strict=True):
-            rhs = rhs + difference_adjoint(addcmul(gradient, dual, -carry), axis)
-        clean = self.solve(rhs)
+        splits = list(zip(self.axes, state.gradients, state.gradient_duals, strict=True))
+        anchor = addcmul(low_rank, state.copy_dual, -carry, out=spare(state.copy_dual))
+        clean = self.solve(pulled_towards(problem, anchor, splits, carry))
 
         # S and Λ1, lines 6 and 11 of Algorithm 1
-        sparse, data_dual = soft_split(data - low_rank, problem.where_valid(weights.sparse_weight / mu))
+        threshold = problem.where_valid(weights.sparse_weight / mu)
+        sparse, data_dual = soft_split(sub(data, low_rank, out=spare(data)), threshold, out)
 
         # V1 to V3 and Λ3 to Λ5, lines 7 to 9 and 13 to 15
-        splits = []
-        for axis, dual in zip(self.axes, state.gradient_duals, strict=True):
-            weight = weights.tv_weight * weights.spectral_weight if axis == BANDS else weights.tv_weight
-            splits.append(soft_split(addcmul(difference(clean, axis), dual, carry), weight / mu))
-        gradients, gradient_duals = zip(*splits, strict=True)
+        updates = []
+        for split in splits:
+            weight = weights.tv_weight * weights.spectral_weight if split[0] == BANDS else weights.tv_weight
+            updates.append(split_anew(problem, clean, split, carry, weight / mu))
+        gradients, gradient_duals = zip(*updates, strict=True)
 
-        return State(clean, sparse, gradients, data_dual, clean - anchor, gradient_duals, mu)
+        return State(clean, sparse, gradients, data_dual, sub(clean, anchor, out=spare(anchor)), gradient_duals, mu)

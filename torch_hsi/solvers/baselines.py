@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..ops.differences import HEIGHT, WIDTH
 from ..ops.fourier import solve_spatial
-from ..ops.thresholding import threshold_singular_values
+from ..ops.spectrum import precise_gram
+from ..ops.thresholding import apply_gain, soft_gain
+from ..ops.tracking import spectrum_by, usable_path
 from .admm import Default, Problem
 from .atvlr import ATVLR
 from .denoiser import Observation
@@ -66,7 +68,7 @@ class LRRSDS(SDTVLA):
 class SSTV(GLSSTV):
     """Spatial-spectral total variation: :class:`GLSSTV` without the low-rank term."""
 
-    dropped: tuple[str, ...] = ("rank", "patch_size", "stride", "group_size", "search_radius")
+    dropped: tuple[str, ...] = ("rank", "patch_size", "stride", "group_size", "search_radius", "path")
     firm_growth = torch.inf  # there are no groups to average
     defaults: ClassVar = GLSSTV.defaults | {
         "sparse_weight": Default(2.6, 0.0, -0.5, -1.65),
@@ -78,14 +80,19 @@ class SSTV(GLSSTV):
     def layout(self, observation: Observation, guide: Tensor) -> Any:
         return None
 
-    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
-        return cube
+    def first_vectors(self, problem: Problem, start: Tensor, threshold: Tensor) -> Tensor:
+        return start.new_zeros(0)
+
+    def low_rank(
+        self, problem: Problem, cube: Tensor, threshold: Tensor, earlier: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        return cube, cube.new_zeros(0)
 
 
 class LSSTV(SSTV):
     """:class:`SSTV` with one nuclear norm and rank cap over the whole cube."""
 
-    dropped = ("patch_size", "stride", "group_size", "search_radius")
+    dropped = ("patch_size", "stride", "group_size", "search_radius", "path")
     defaults: ClassVar = GLSSTV.defaults | {
         "sparse_weight": Default(6.3, -0.2, -0.5, -1.6),
         "tv_weight": Default(5.3, 0.3, -0.5),
@@ -96,8 +103,10 @@ class LSSTV(SSTV):
     def size(self, bands: int, height: int, width: int) -> float:
         return height * width
 
-    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
-        return problem.low_rank(cube, threshold)
+    def low_rank(
+        self, problem: Problem, cube: Tensor, threshold: Tensor, earlier: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        return problem.low_rank(cube, threshold), cube.new_zeros(0)
 
 
 class LLRSSTV(LLxRGTV):
@@ -116,7 +125,19 @@ class LLRSSTV(LLxRGTV):
     def slope(self, singular_values: Tensor, gamma: Tensor) -> Tensor:
         return torch.ones_like(gamma)
 
-    def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        threshold = threshold[..., 0] + problem.rank_barrier[:, None]
-        shrunk = threshold_singular_values(patches.flatten(2, 3), threshold, rank=problem.rank)
-        return shrunk.contiguous().view(patches.shape), threshold
+    def low_rank(
+        self, problem: Problem, patches: Tensor, threshold: Tensor, earlier: tuple[Tensor, ...]
+    ) -> tuple[Tensor, ...]:
+        matrix, path = patches.flatten(2, 3), usable_path(self.path, self.rank)
+        is_tall = matrix.shape[-2] > matrix.shape[-1]
+        matrix = matrix.mT if is_tall else matrix
+        spectrum, vectors = spectrum_by(
+            path, lambda: precise_gram(matrix), lambda: matrix, earlier[0] if earlier else None
+        )
+        values = spectrum.values[..., : problem.rank]
+        shrunk = apply_gain(spectrum, *soft_gain(values, threshold[..., 0] + problem.rank_barrier[:, None]), matrix)
+        return (
+            (shrunk.mT if is_tall else shrunk).view(patches.shape),
+            patches.new_zeros(*patches.shape[:2], 1, 1),
+            vectors,
+        )

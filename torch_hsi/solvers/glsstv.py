@@ -1,16 +1,18 @@
 """GLSSTV: low rank in groups of similar patches, and spatial-spectral total variation."""
 
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple, get_args
 
 import torch
-from torch import Tensor, addcmul
+from torch import Tensor, addcmul, sub
 
-from ..checks import check_count
-from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..checks import check_choice, check_count
+from ..ops.differences import BANDS, HEIGHT, IMAGE, WIDTH, difference, difference_adjoint, difference_into, plus_adjoint
 from ..ops.fourier import solve_cross
 from ..ops.groups import PatchGroups
-from ..ops.shrinkage import soft_split, soft_threshold
+from ..ops.shrinkage import soft_threshold
+from ..ops.tracking import TRACKED, Path, usable_path
 from .admm import ADMMSolver, Default, Problem, Setup, Start, Weight, band_scales
 from .denoiser import Observation
 
@@ -31,12 +33,13 @@ class State(NamedTuple):
     gradients: tuple[Tensor, ...]  # Dh X D, Dv X D
     gradient_duals: tuple[Tensor, ...]  # B1, B2
     low_rank_dual: Tensor  # B3
+    vectors: Tensor  # of each group, if they are tracked
     penalty: Tensor
 
 
-def _cross_gradients(cube: Tensor) -> tuple[Tensor, ...]:
+def _cross_gradients(cube: Tensor, outs: Iterable[Tensor | None] = (None, None)) -> tuple[Tensor, ...]:
     change = difference(cube, BANDS)
-    return difference(change, HEIGHT), difference(change, WIDTH)
+    return tuple(difference_into(change, axis, out) for axis, out in zip(IMAGE, outs, strict=True))
 
 
 class GLSSTV(ADMMSolver[State, Weights]):
@@ -65,9 +68,12 @@ class GLSSTV(ADMMSolver[State, Weights]):
         mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
         checkpointing: Recompute the iterations in the backward pass, which saves memory.
+        path: ``"tracked"`` follows the leading 32 singular vectors from one iteration to the next. ``"gram"`` and
+            ``"svd"`` are exact: by ``torch.linalg.eigh`` of each Gram matrix, and by ``torch.linalg.svd``.
     """
 
     weights_type = Weights
+    path: Path = "gram"  # for solvers that were pickled without it
     defaults: ClassVar = {
         "sparse_weight": Default(5.7, -0.18, -0.5, -1.2),
         "tv_weight": Default(3.1, 0.58, -0.5),
@@ -100,6 +106,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
         mask_dead_lines: bool = False,
         compile: bool = False,
         checkpointing: bool = False,
+        path: Path = "tracked",
     ) -> None:
         super().__init__(
             rank=rank,
@@ -116,6 +123,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
             compile=compile,
             checkpointing=checkpointing,
         )
+        self.path = check_choice("path", path, get_args(Path))
         self.patch_size = check_count("patch_size", patch_size)
         self.stride = check_count("stride", stride)
         self.group_size = check_count("group_size", group_size)
@@ -135,43 +143,59 @@ class GLSSTV(ADMMSolver[State, Weights]):
         loosening = iteration * setup.weights["penalty_growth"].log() - math.log(self.firm_growth)
         return super().schedule(setup, iteration) | {"grip": torch.exp(-loosening.relu())}
 
-    def low_rank(self, problem: Problem, cube: Tensor, threshold: Tensor) -> Tensor:
+    def low_rank(
+        self, problem: Problem, cube: Tensor, threshold: Tensor, earlier: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """And the vectors that were tracked from the ``earlier`` ones."""
         level, share = band_scales(threshold)
-        level = level[..., 0] + problem.rank_barrier[:, None]
-        if share is None:
-            return problem.layout.threshold(cube, level, problem.rank)
-        return problem.layout.threshold(cube / share, level, problem.rank) * share
+        level, path = level[..., 0] + problem.rank_barrier[:, None], usable_path(self.path, self.rank)
+        shrunk, vectors = problem.layout.threshold(
+            cube if share is None else cube / share, level, problem.rank, path, earlier
+        )
+        return shrunk if share is None else shrunk * share, vectors
+
+    def first_vectors(self, problem: Problem, start: Tensor, threshold: Tensor) -> Tensor:
+        if usable_path(self.path, self.rank) == "tracked" and start.shape[BANDS] > TRACKED:
+            return self.low_rank(problem, start, threshold, None)[1]
+        return start.new_zeros(len(start), problem.layout.members.shape[1], start.shape[BANDS], 0)
 
     def initial_state(self, problem: Problem, start: Tensor, weights: Weights) -> State:
+        vectors = self.first_vectors(problem, start, weights.low_rank_weight)
         zero = torch.zeros_like(start)
-        return State(start, start, _cross_gradients(start), (zero, zero), zero, weights.penalty)
+        return State(start, start, _cross_gradients(start), (zero, zero), zero, vectors, weights.penalty)
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
-        mu, beta = weights.penalty, weights.gaussian_weight
+        mu, beta, spare = weights.penalty, weights.gaussian_weight, problem.spare
         carry = state.penalty / mu
 
+        # S, equation 27
+        out = spare(state.earlier)
+        ahead = torch.lerp(state.earlier, state.clean, weights.relaxation, out=out)
+        threshold = problem.where_valid(weights.sparse_weight / (2 * beta))
+        sparse = soft_threshold(sub(problem.noisy, ahead, out=out), threshold)
+        data = sub(problem.noisy, sparse, out=out)  # Y - S
+        del sparse
+
         # J, equations 20 to 24
-        target = addcmul(state.clean, state.low_rank_dual, carry)
-        low_rank = torch.lerp(target, self.low_rank(problem, target, weights.low_rank_weight / (2 * mu)), weights.grip)
-        low_rank_pull = addcmul(low_rank, state.low_rank_dual, -carry)  # J - B3
+        out = spare(state.low_rank_dual)
+        target = addcmul(state.clean, state.low_rank_dual, carry, out=out)
+        low_rank, vectors = self.low_rank(problem, target, weights.low_rank_weight / (2 * mu), state.vectors)
+        low_rank_pull = addcmul(state.clean, sub(low_rank, target, out=out), weights.grip, out=out)  # J - B3
+        del low_rank
 
         # P and Q, equations 25 and 26
-        pulls = [  # P - B1, Q - B2
-            addcmul(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / (2 * mu))[0], dual, -carry)
-            for gradient, dual in zip(state.gradients, state.gradient_duals, strict=True)
-        ]
-
-        # S, equation 27
-        ahead = torch.lerp(state.earlier, state.clean, weights.relaxation)
-        sparse = soft_threshold(problem.noisy - ahead, problem.where_valid(weights.sparse_weight / (2 * beta)))
+        pulls = []  # P - B1, Q - B2
+        for gradient, dual in zip(state.gradients, state.gradient_duals, strict=True):
+            shrunk = soft_threshold(addcmul(gradient, dual, carry, out=spare(gradient)), weights.tv_weight / (2 * mu))
+            pulls.append(addcmul(shrunk, dual, -carry, out=spare(dual)))
 
         # X, equation 30 with its adjoints, divided by β + μ
-        share = mu / (beta + mu)
-        smoothing = difference_adjoint(pulls[0], HEIGHT) + difference_adjoint(pulls[1], WIDTH)
-        rhs = torch.lerp(problem.noisy - sparse, low_rank_pull + difference_adjoint(smoothing, BANDS), share)
-        clean = solve_cross(rhs, share)
+        share, out = mu / (beta + mu), spare(state.gradients[0])
+        smoothing = plus_adjoint(difference_adjoint(pulls[0], HEIGHT), pulls[1], WIDTH, spare(state.gradients[1]))
+        clean = solve_cross(torch.lerp(data, plus_adjoint(low_rank_pull, smoothing, BANDS, out), share, out=out), share)
 
         # B1 to B3, equations 31 to 33
-        gradients = _cross_gradients(clean)
-        gradient_duals = tuple(gradient - pull for gradient, pull in zip(gradients, pulls, strict=True))
-        return State(clean, state.clean, gradients, gradient_duals, clean - low_rank_pull, mu)
+        gradients = _cross_gradients(clean, [spare(gradient) for gradient in state.gradients])
+        gradient_duals = tuple(sub(one, pull, out=spare(pull)) for one, pull in zip(gradients, pulls, strict=True))
+        low_rank_dual = sub(clean, low_rank_pull, out=spare(low_rank_pull))
+        return State(clean, state.clean, gradients, gradient_duals, low_rank_dual, vectors, mu)

@@ -1,20 +1,24 @@
 """LLxRGTV: non-convex low tensor rank in patches, and global total variation."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, get_args
 
 import torch
-from torch import Tensor, addcmul
+from torch import Tensor, add, addcmul, sub
 
 from ..checks import check_choice, check_count
-from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference
 from ..ops.fourier import solve_3d
+from ..ops.parts import in_parts
 from ..ops.patches import Patches
 from ..ops.shrinkage import soft_split
+from ..ops.tracking import Path, usable_path
 from ..ops.tubal import threshold_tubal
 from .admm import ADMMSolver, Default, Problem, Start, Weight, band_scales
 from .denoiser import Observation
+from .variation import pulled_towards, split_anew
 
 AXES = (HEIGHT, WIDTH, BANDS)
+_COARSENESS = 6  # enough patches at a time for their decompositions to keep every core busy
 
 
 class Weights(NamedTuple):
@@ -43,7 +47,7 @@ class State(NamedTuple):
     gaussian: Tensor  # N
     data_dual: Tensor  # Λo / μ
     patch_dual: Tensor  # Λl / μ
-    singular_values: Tensor  # of L
+    spectra: tuple[Tensor, ...]  # the singular values of L, and any vectors that are tracked
     penalty: Tensor
 
 
@@ -81,9 +85,12 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         mask_dead_lines: Find lines that are stuck at one value, and treat them as missing. The paper does not.
         compile: Fuse the step with ``torch.compile``.
         checkpointing: Recompute the iterations in the backward pass, which saves memory.
+        path: ``"tracked"`` follows the leading 32 singular vectors from one iteration to the next. ``"gram"`` and
+            ``"svd"`` are exact: by ``torch.linalg.eigh`` of each Gram matrix, and by ``torch.linalg.svd``.
     """
 
     weights_type = Weights
+    path: Path = "gram"  # for solvers that were pickled without it
     per_band = ("sparse_weight", "tv_weight", "low_rank_weight", "gaussian_weight")
     defaults: ClassVar = {
         "sparse_weight": Default(0.39, -0.72, -0.5, -0.84),
@@ -117,6 +124,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         mask_dead_lines: bool = False,
         compile: bool = False,
         checkpointing: bool = False,
+        path: Path = "tracked",
     ) -> None:
         super().__init__(
             sparse_weight=sparse_weight,
@@ -134,6 +142,7 @@ class LLxRGTV(ADMMSolver[State, Weights]):
             compile=compile,
             checkpointing=checkpointing,
         )
+        self.path = check_choice("path", path, get_args(Path))
         self.patch_size = check_count("patch_size", patch_size)
         self.stride = check_count("stride", stride)
         self.fft_axis = check_choice("fft_axis", fft_axis, ("spatial", "spectral"))
@@ -147,12 +156,15 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         """∇φ at the last iterate's singular values."""
         return gamma * torch.exp(-gamma * singular_values)
 
-    def low_rank(self, problem: Problem, patches: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """Thresholded patches and their singular values ``(batch, patches, slices, values)``."""
+    def low_rank(
+        self, problem: Problem, patches: Tensor, threshold: Tensor, earlier: tuple[Tensor, ...]
+    ) -> tuple[Tensor, ...]:
+        """Thresholded patches, their singular values ``(batch, patches, slices, values)``, and the tracked vectors."""
+        options = self.rank, usable_path(self.path, self.rank), earlier
         if self.fft_axis == "spatial":
-            return threshold_tubal(patches, threshold, self.rank)
-        shrunk, values = threshold_tubal(patches.movedim(-1, -3), threshold, self.rank)
-        return shrunk.movedim(-3, -1).contiguous(), values
+            return threshold_tubal(patches, threshold, *options)
+        shrunk, *spectra = threshold_tubal(patches.movedim(-1, -3), threshold, *options)
+        return shrunk.movedim(-3, -1), *spectra
 
     def _run_length(self, width: int) -> int | None:
         """The length of the spatial FFT: at most ``fft_length``, and dividing the patch's width."""
@@ -175,56 +187,59 @@ class LLxRGTV(ADMMSolver[State, Weights]):
         patches, mu = problem.layout.patches, weights.penalty
         merged = patches.extract(start)
         sparse = patches.extract(problem.first_sparse(start, weights.sparse_weight / mu, self.start))
-        _, values = self.low_rank(problem, merged, torch.zeros_like(mu))
+        spectra = in_parts(1, lambda part: self.low_rank(problem, part, 0 * mu, ())[1:], merged, coarseness=_COARSENESS)
         scales: tuple[Tensor | int, ...] = (1, 1, weights.spectral_weight)
         gradients = tuple(scale * difference(start, axis) for axis, scale in zip(AXES, scales, strict=True))
         zero, none = torch.zeros_like(start), torch.zeros_like(merged)
-        return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, values, mu)
+        return State(start, gradients, zero, (zero,) * 3, merged, sparse, none, none, none, spectra, mu)
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
         patches, observed = problem.layout
-        mu, w3 = weights.penalty, weights.spectral_weight
+        mu, w3, spare = weights.penalty, weights.spectral_weight, problem.spare
         carry = state.penalty / mu
-        patch_carry = _for_patches(patches, carry)
+        patch_carry, (level, share) = _for_patches(patches, carry), band_scales(weights.low_rank_weight)
+        share = None if share is None else _for_patches(patches, share)
+
+        def thresholded(target: Tensor, values: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+            threshold = level * self.slope(values, weights.gamma) / (2 * mu)
+            shrunk, *spectra = self.low_rank(problem, target if share is None else target / share, threshold, vectors)
+            return shrunk if share is None else shrunk * share, *spectra
 
         # L, equations 23 to 31
-        data = addcmul(observed, state.data_dual, patch_carry) - state.gaussian  # O + Λo/μ - N
-        target = torch.lerp(data - state.sparse, addcmul(state.merged, state.patch_dual, -patch_carry), 0.5)
-        slope = self.slope(state.singular_values, weights.gamma)
-        level, share = band_scales(weights.low_rank_weight)
-        if share is None:
-            low_rank, values = self.low_rank(problem, target, level * slope / (2 * mu))
-        else:
-            low_rank, values = self.low_rank(problem, target / _for_patches(patches, share), level * slope / (2 * mu))
-            low_rank = low_rank * _for_patches(patches, share)
+        out = spare(state.data_dual)
+        data = sub(addcmul(observed, state.data_dual, patch_carry, out=out), state.gaussian, out=out)  # O + Λo/μ - N
+        anchor = addcmul(state.merged, state.patch_dual, -patch_carry, out=spare(state.merged))
+        target = torch.lerp(sub(data, state.sparse, out=spare(state.sparse)), anchor, 0.5, out=spare(anchor))
+        low_rank, *spectra = in_parts(1, thresholded, target, *state.spectra, coarseness=_COARSENESS)
 
         # S, equation 33
         threshold = _for_patches(patches, problem.where_valid(weights.sparse_weight / mu))
-        sparse, rest = soft_split(data - low_rank, threshold)
+        sparse, rest = soft_split(sub(data, low_rank, out=spare(state.sparse)), threshold, out)
 
         # N, equation 35, and Λo
-        rest = rest + state.gaussian  # O - L - S + Λo/μ
-        gaussian = rest * _for_patches(patches, mu / (mu + 2 * weights.gaussian_weight))
-        data_dual = rest - gaussian
+        rest = add(rest, state.gaussian, out=out)  # O - L - S + Λo/μ
+        gaussian_share = _for_patches(patches, mu / (mu + 2 * weights.gaussian_weight))
+        gaussian = torch.mul(rest, gaussian_share, out=spare(state.gaussian))
+        data_dual = sub(rest, gaussian, out=out)
 
         # J, equation 38, and Λl
-        offered = addcmul(low_rank, state.patch_dual, patch_carry)
-        merged = (addcmul(state.clean, state.copy_dual, -carry) + patches.add_up(offered)) / (1 + patches.coverage)
-        merged_patches = patches.extract(merged)
+        offered = addcmul(low_rank, state.patch_dual, patch_carry, out=spare(state.patch_dual))
+        del low_rank, threshold
+        merged = patches.add_up(offered)
+        out = spare(merged)
+        merged = addcmul(add(merged, state.clean, out=out), state.copy_dual, -carry, out=out)
+        merged = torch.div(merged, 1 + patches.coverage, out=out)
+        merged_patches = patches.extract(merged, spare(state.merged))
+        patch_dual = sub(offered, merged_patches, out=spare(offered))
 
         # X, equation 41
-        rhs = anchor = addcmul(merged, state.copy_dual, carry)
-        for axis, gradient, dual in zip(AXES, state.gradients, state.gradient_duals, strict=True):
-            pull = difference_adjoint(addcmul(gradient, dual, -carry), axis)
-            rhs = addcmul(rhs, pull, w3) if axis == BANDS else rhs + pull
-        clean = solve_3d(rhs, w3.square())
+        splits = list(zip(AXES, state.gradients, state.gradient_duals, strict=True))
+        anchor = addcmul(merged, state.copy_dual, carry, out=spare(state.copy_dual))
+        clean = solve_3d(pulled_towards(problem, anchor, splits, carry, w3), w3.square())
 
         # U, equation 43, and Λ
-        splits = []
-        for axis, dual in zip(AXES, state.gradient_duals, strict=True):
-            gradient = w3 * difference(clean, axis) if axis == BANDS else difference(clean, axis)
-            splits.append(soft_split(addcmul(gradient, dual, carry), weights.tv_weight / mu))
-        gradients, gradient_duals = zip(*splits, strict=True)
+        updates = [split_anew(problem, clean, split, carry, weights.tv_weight / mu, w3) for split in splits]
+        gradients, gradient_duals = zip(*updates, strict=True)
 
-        local = (merged_patches, sparse, gaussian, data_dual, offered - merged_patches, values)
-        return State(clean, gradients, anchor - clean, gradient_duals, *local, mu)
+        local = (merged_patches, sparse, gaussian, data_dual, patch_dual, tuple(spectra))
+        return State(clean, gradients, sub(anchor, clean, out=spare(anchor)), gradient_duals, *local, mu)

@@ -3,12 +3,13 @@
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, addcmul
+from torch import Tensor, add, addcmul, sub
 
-from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_adjoint
+from ..ops.differences import BANDS, HEIGHT, WIDTH, difference, difference_into, plus_adjoint
 from ..ops.fourier import solve_spatial, solve_spectral
-from ..ops.shrinkage import soft_split, soft_threshold
+from ..ops.shrinkage import soft_split
 from .admm import ADMMSolver, Default, Problem, Start, Weight
+from .variation import pulled_towards, split_anew
 
 
 class Weights(NamedTuple):
@@ -108,35 +109,36 @@ class SDTVLA(ADMMSolver[State, Weights]):
         return State(start, sparse, change, change, gradients, zero, zero, (zero,) * len(self.axes), weights.penalty)
 
     def step(self, problem: Problem, state: State, weights: Weights) -> State:
-        mu = weights.penalty
+        mu, spare = weights.penalty, problem.spare
         carry = state.penalty / mu
+        out, other = spare(state.low_rank), spare(state.smooth)
 
         # X, equation 11
-        pull = addcmul(state.low_rank + state.smooth, state.low_rank_dual + state.smooth_dual, -carry)
-        clean = solve_spectral(addcmul(problem.noisy - state.sparse, difference_adjoint(pull, BANDS), mu), 2 * mu)
-        change = difference(clean, BANDS)
+        both = add(state.low_rank, state.smooth, out=out), add(state.low_rank_dual, state.smooth_dual, out=other)
+        pull = torch.mul(addcmul(*both, -carry, out=out), mu, out=out)
+        rhs = plus_adjoint(sub(problem.noisy, state.sparse, out=other), pull, BANDS, other)
+        clean = solve_spectral(rhs, 2 * mu)
+        change = difference_into(clean, BANDS, out)
 
         # S, equation 13
-        ahead = torch.lerp(state.clean, clean, weights.relaxation)
-        sparse = soft_threshold(problem.noisy - ahead, problem.where_valid(weights.sparse_weight / 2))
+        ahead = torch.lerp(state.clean, clean, weights.relaxation, out=spare(state.sparse))
+        threshold = problem.where_valid(weights.sparse_weight / 2)
+        sparse, _ = soft_split(sub(problem.noisy, ahead, out=spare(ahead)), threshold, other)
 
         # Q1, equation 15, and B1
-        target = addcmul(change, state.low_rank_dual, carry)
+        target = addcmul(change, state.low_rank_dual, carry, out=spare(state.low_rank_dual))
         low_rank = problem.low_rank(target, weights.low_rank_weight / (2 * mu))
-        low_rank_dual = target - low_rank
+        low_rank_dual = sub(target, low_rank, out=spare(target))
 
         # Q2, equation 19, and B2
-        rhs = anchor = addcmul(change, state.smooth_dual, carry)
-        for axis, gradient, dual in zip(self.axes, state.gradients, state.gradient_duals, strict=True):
-            rhs = rhs + difference_adjoint(addcmul(gradient, dual, -carry), axis)
-        smooth = solve_spatial(rhs) if self.axes else rhs
+        splits = list(zip(self.axes, state.gradients, state.gradient_duals, strict=True))
+        anchor = addcmul(change, state.smooth_dual, carry, out=spare(state.smooth_dual))
+        smooth = solve_spatial(pulled_towards(problem, anchor, splits, carry)) if splits else anchor
+        smooth_dual = sub(anchor, smooth, out=out)
 
         # Q3 and Q4, equation 20, and B3 and B4
         threshold = weights.low_rank_weight * weights.tv_weight / (2 * mu)
-        splits = [
-            soft_split(addcmul(difference(smooth, axis), dual, carry), threshold)
-            for axis, dual in zip(self.axes, state.gradient_duals, strict=True)
-        ]
-        gradients, gradient_duals = tuple(split[0] for split in splits), tuple(split[1] for split in splits)
+        updates = [split_anew(problem, smooth, split, carry, threshold) for split in splits]
+        gradients, gradient_duals = tuple(update[0] for update in updates), tuple(update[1] for update in updates)
 
-        return State(clean, sparse, low_rank, smooth, gradients, low_rank_dual, anchor - smooth, gradient_duals, mu)
+        return State(clean, sparse, low_rank, smooth, gradients, low_rank_dual, smooth_dual, gradient_duals, mu)

@@ -66,7 +66,7 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
         return centred.clamp(-reach, reach) * weight / share
 
     doubt: Tensor | float = 0
-    passes, replaced, exact = [], first_values(centred, weight), sampled(sample.exact & (known.outliers.inlier > 0.5), _SAMPLED_PIXELS)
+    passes, replaced, exact = [], first_values(centred, weight), sampled(sample.exact, _SAMPLED_PIXELS)
     for cut in torch.linspace(_FIRST_CUT, _LAST_CUT, cube.effort.passes).tolist():
         weighted = synthesis.T / torch.maximum(power(replaced - scene), noise + _DOUBT * doubt).flatten()
         analysis = solve_positive(prior + weighted @ synthesis, weighted)
