@@ -11,12 +11,12 @@ from .common import ADMM_METHODS, FILES, MEASURED_FILES
 MODULES = (measured, speed, peers, quality, papers, large_scene)
 GROUPS = {group.__name__.rpartition(".")[2]: group.TABLES for group in MODULES}
 CHOICES = GROUPS | {table.__name__: (table,) for tables in GROUPS.values() for table in tables}
-ON_GENERATED_SCENES = (*speed.TABLES, *large_scene.TABLES)
+ON_GENERATED_SCENES = (*speed.TABLES, large_scene.streaming, large_scene.seams)
 
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("data", nargs="?", type=Path, help="the folder of scenes; speed and large_scene need none")
+    parser.add_argument("data", nargs="?", type=Path, help="the folder of scenes; speed, streaming and seams need none")
     parser.add_argument("--only", nargs="+", choices=CHOICES, metavar="NAME", help=f"of {', '.join(CHOICES)}")
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--methods", nargs="+", choices=ADMM_METHODS, default=ADMM_METHODS, help="the solvers to run")
@@ -29,7 +29,7 @@ def main():
         needed = FILES | (MEASURED_FILES if set(tables) & set(measured.TABLES) else {})
         missing = [name for name in needed.values() if not (options.data and (options.data / name).is_file())]
         if missing:
-            parser.error(f"give a folder that holds {', '.join(missing)}, or pass --only speed large_scene")
+            parser.error(f"give a folder that holds {', '.join(missing)}, or pass --only speed streaming seams")
     for table in tables:
         table(options)
 

@@ -26,13 +26,16 @@ def stored(folder, name):
     return file["cube"], file.get("targets")
 
 
-def mnf(cube):
-    """Spectral Python's, with as many components as PCA keeps. Its own rule, by signal to noise, keeps far too few."""
+def mnf_of_pixels(pixels, components):
     import spectral
 
+    return spectral.mnf(spectral.calc_stats(pixels), spectral.noise_from_diffs(pixels)).denoise(pixels, num=components)
+
+
+def mnf(cube):
+    """Spectral Python's, with as many components as PCA keeps. Its own rule, by signal to noise, keeps far too few."""
     pixels = np.moveaxis(cube, 0, -1).astype(float)
-    transform = spectral.mnf(spectral.calc_stats(pixels), spectral.noise_from_diffs(pixels))
-    return np.moveaxis(transform.denoise(pixels, num=np.count_nonzero(pca_gains(cube)[0])), -1, 0)
+    return np.moveaxis(mnf_of_pixels(pixels, np.count_nonzero(pca_gains(cube)[0])), -1, 0)
 
 
 def ours(options, method, **more):
@@ -58,8 +61,14 @@ def _gain_table(options, title, methods, on_targets=()):
 
 
 def gain_test(options):
-    methods = {"PCA": whitened_pca, "MNF": mnf, "GLF": ours(options, "glf", guard=False), "auto": ours(options, "auto")}
-    _gain_table(options, "The gain test: mean gain in dB, and the share of bands harmed", methods, ("PCA", "auto"))
+    methods = {
+        "PCA": whitened_pca,
+        "MNF": mnf,
+        "GLF": ours(options, "glf", guard=False),
+    }
+    methods |= {name: ours(options, name) for name in ("auto", "quick")}
+    title = "The gain test: mean gain in dB, and the share of bands harmed"
+    _gain_table(options, title, methods, ("PCA", "auto", "quick"))
 
 
 def gain_test_guarded(options):

@@ -7,8 +7,9 @@ from tqdm import tqdm
 
 
 def show(line: str) -> None:
-    tqdm.write(line, sys.stdout)
-    sys.stdout.flush()
+    if sys.stdout is not None:  # as it is in a program without a console
+        tqdm.write(line, sys.stdout)
+        sys.stdout.flush()
 
 
 def say(kind: str, message: object) -> None:

@@ -31,7 +31,7 @@ def _counted(residual: Tensor, inlier: Tensor, usable: Tensor) -> tuple[Tensor, 
 
 @torch.no_grad()
 def clustered_outliers(residual: Tensor, inlier: Tensor, usable: Tensor) -> Tensor | None:
-    """A mask of those that fill a small window with one sign, or crowd one pixel's spectrum. ``None`` if none does."""
+    """The flat places of those that fill a small window with one sign, or crowd one pixel's spectrum, if any do."""
     if residual.is_meta:
         return None
     residual, inlier, bands, shape = residual.detach(), inlier.detach(), len(residual), residual.shape
@@ -56,7 +56,7 @@ def clustered_outliers(residual: Tensor, inlier: Tensor, usable: Tensor) -> Tens
             members = at[signed.flatten()[at] * sign > _LEVELS // 2].unique()
             found.append(members if side == 1 else members[_is_alike(members, residual, signed)])
     at = torch.cat(found)
-    return torch.zeros_like(usable).flatten().index_fill_(0, at, True).view(shape) if len(at) else None
+    return at.unique() if len(at) else None
 
 
 def _is_alike(places: Tensor, residual: Tensor, signed: Tensor) -> Tensor:

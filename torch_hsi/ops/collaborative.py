@@ -65,7 +65,7 @@ def wiener_groups(groups: Tensor, pilots: Tensor) -> Tensor:
     ridge = ridge * (count + 10 * torch.finfo(groups.dtype).eps * guides.square().sum((1, 2), keepdim=True))
     if size <= count:
         gram = guides.mT @ guides
-        signal = solve_positive(gram + ridge, (members - mean).mT).mT @ gram
+        signal = (members - mean) @ solve_positive(gram + ridge, gram)
     else:
         signal = solve_positive(guides @ guides.mT + ridge, guides @ (members - mean).mT).mT @ guides
     return (mean + signal).view_as(groups)

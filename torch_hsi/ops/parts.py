@@ -20,12 +20,20 @@ def is_plain_data(*tensors: Tensor) -> bool:
     return not is_transformed() and not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
-def in_parts(dim: int, function: Callable[..., Any], *arguments: Any, margin: int = 0, coarseness: int = 1) -> Any:
+def in_parts(
+    dim: int,
+    function: Callable[..., Any],
+    *arguments: Any,
+    margin: int = 0,
+    coarseness: int = 1,
+    into: tuple[Tensor, ...] = (),
+) -> Any:
     """``function(*arguments)``, for a function that looks no further than ``margin`` places along ``dim``.
 
     The first argument is a cube. Others are cut with it if they have at least three axes and its size along ``dim``.
     The function returns a tensor or a tuple of them, each of that size too. ``coarseness`` makes the parts that many
-    times larger, for a function that needs a batch to be efficient.
+    times larger, for a function that needs a batch to be efficient. Without a margin, the first results may go
+    ``into`` tensors that are no longer needed, even arguments.
     """
     cube, size = arguments[0], arguments[0].shape[dim]
     if not is_plain_data(*(x for x in arguments if isinstance(x, Tensor))):
@@ -44,7 +52,8 @@ def in_parts(dim: int, function: Callable[..., Any], *arguments: Any, margin: in
             *(x.narrow(dim, first, reach) if cut else x for x, cut in zip(arguments, is_cut, strict=True))
         )
         parts = (result,) if isinstance(result, Tensor) else result
-        wholes = wholes or [part.new_empty(*part.shape[:dim], size, *part.shape[dim:][1:]) for part in parts]
+        if not wholes:
+            wholes = [*into, *(x.new_empty(*x.shape[:dim], size, *x.shape[dim:][1:]) for x in parts[len(into) :])]
         for whole, part in zip(wholes, parts, strict=True):
             whole.narrow(dim, start, length).copy_(part.narrow(dim, start - first, length))
     return wholes[0] if isinstance(result, Tensor) else tuple(wholes)

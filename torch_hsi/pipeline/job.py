@@ -14,7 +14,7 @@ from ..estimation.scaling import SAMPLED_PIXELS
 from ..ops.filters import fill_missing
 from ..solvers.denoiser import Denoiser
 from .tiles import SMALLEST_TILE, Index, Tiling, blend, sources
-from .units import Survey, Units
+from .units import Survey, Units, result_dtype
 
 _SURVEYED_VALUES = 2**23
 _STUDY_COST = 0.4  # of denoising the same tile
@@ -118,4 +118,10 @@ def stream(read: Read, job: TileJob, run: Runner = run_here) -> Iterator[tuple[n
             waiting[index] = next(results)
         rows, columns = tiling.cell(index)
         parts = (waiting[tile].pop(key) for tile, key in sources(index))
-        yield job.units.changed(read(rows, columns), blend(*parts)), rows.start, columns.start
+        raw, change = read(rows, columns), blend(*parts)
+        fits = raw.flags.c_contiguous and (raw.shape, result_dtype(raw.dtype)) == (change.shape, change.dtype)
+        yield (
+            job.units.changed(raw, change, change if fits and change.flags.writeable else None),
+            rows.start,
+            columns.start,
+        )

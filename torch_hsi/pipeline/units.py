@@ -136,14 +136,19 @@ class Units:
             scaled += ((rounded - offset) / scale).astype(scaled.dtype)
         return scaled
 
-    def changed(self, raw: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """``raw`` after a ``change`` to its scaled values. What is invalid, left out or unchanged stays bit for bit."""
-        valid, result = self.valid(raw), np.ma.getdata(raw).astype(result_dtype(raw.dtype))
+    def changed(self, raw: np.ndarray, change: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """``raw`` after a ``change`` to its scaled values. What is invalid, left out or unchanged stays bit for bit.
+
+        ``out`` may be ``change`` itself.
+        """
+        valid, stored = self.valid(raw), np.ma.getdata(raw)
+        result = np.empty_like(stored, result_dtype(raw.dtype)) if out is None else out
         largest, precision = np.finfo(result.dtype).max, self._precision(result)
         offset, scale = (part.astype(precision)[:, None, None] for part in (self.offset, self.scale))
         for rows in _row_blocks(raw):
-            values, is_changed = result[self._chosen(raw), rows], valid[:, rows] & (change[:, rows] != 0)
-            exact = change[:, rows] * scale
+            is_changed, exact = valid[:, rows] & (change[:, rows] != 0), change[:, rows] * scale
+            result[:, rows] = stored[:, rows]
+            values = result[self._chosen(raw), rows]
             with np.errstate(over="ignore", invalid="ignore"):
                 # The module saw wild values at these bounds.
                 exact += (

@@ -47,8 +47,7 @@ class Totals(NamedTuple):
         cube, beliefs, _ = appraisal
         change = torch.where(valid & ~lost, denoised - noisy, 0)
         # Outliers in a cluster may be scene or a defect, so they count neither way.
-        rescued = beliefs.outliers.rescued
-        weight = beliefs.outliers.inlier * ~(lost if rescued is None else lost | rescued)
+        weight = beliefs.outliers.plain_inlier() * ~lost
         removed, residual = -change, beliefs.residual
         noise = noise_variance(cube, beliefs)
         if cube.pattern is not None:

@@ -139,6 +139,7 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
     largest_penalty: ClassVar[float] = 1e6
     rank_rule: ClassVar[tuple[float, float]] = (1.0, 0.0)
     """The default rank is ``a k + b``, where ``k`` is the dimension of the whitened signal subspace."""
+    cubes_in_memory: float = 26
     checkpointing = False  # for solvers that were pickled without it
 
     def __init__(

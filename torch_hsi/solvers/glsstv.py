@@ -85,6 +85,7 @@ class GLSSTV(ADMMSolver[State, Weights]):
     }
     rank_rule = (0.5, 2.0)
     firm_growth = 35.0
+    cubes_in_memory = 33
 
     def __init__(
         self,

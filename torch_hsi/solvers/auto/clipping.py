@@ -41,11 +41,17 @@ class Clipping(NamedTuple):
         # After a spatial filter the residual understates the noise. A few cuts leave a sample's fit as it is.
         if scene.source != "images" and (scene.source != "sample" or cube.is_much_cut):
             shift, variance = _uncut_moments(cut, side, at_bound, variance, beliefs)
-            at_bound, residual = at_bound - cut.each(shift), residual - shift
-            scene = scene._replace(clean=scene.clean + shift)
+            moved = residual, scene.clean
+            residual, clean = in_parts(BANDS, lambda a, b, by: (a - by, b + by), *moved, shift, into=cube.spare(*moved))
+            at_bound, scene = at_bound - cut.each(shift), scene._replace(clean=clean)
         excess, log_chance, _ = _beyond(at_bound, side, cut.each(variance))
-        clipping = Clipping(cut.added(cube.values, excess), excess, log_chance, variance)
-        return beliefs._replace(scene=scene, clipping=clipping, residual=cut.added(residual, excess - earlier.excess))
+        if earlier.values is not cube.values and cube.spare(earlier.values):
+            values = earlier.values.view(-1).index_copy_(0, cut.at, cut.taken(cube.values) + excess).view_as(residual)
+        else:
+            values = cut.added(cube.values, excess)
+        clipping = Clipping(values, excess, log_chance, variance)
+        residual = cut.added(residual, excess - earlier.excess, in_place=bool(cube.spare(residual)))
+        return beliefs._replace(scene=scene, clipping=clipping, residual=residual)
 
 
 def _beyond(at_bound: Tensor, side: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

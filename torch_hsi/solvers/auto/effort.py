@@ -20,6 +20,10 @@ class Effort(NamedTuple):
     """At least this many bands are read for signs of patterns along their lines."""
     is_non_local: bool
 
+    def for_tiles(self) -> "Effort":
+        """A scene's tiles are many, so they turn to a sample sooner."""
+        return self._replace(small_pixels=self.small_pixels // 2)
+
 
 THOROUGH = Effort(
     small_pixels=2**15,

@@ -8,7 +8,6 @@ from torch import Tensor
 from ...estimation.regression import QUICK_SAMPLE
 from ...estimation.robust import robust_scale, sampled
 from ...ops.differences import IMAGE
-from ...ops.masks import as_numbers
 from ...ops.portable import median
 from .state import Beliefs, Measured
 
@@ -42,10 +41,8 @@ class Gaussian(NamedTuple):
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
         if beliefs.scene.source == "sample":  # whose own residual has told more
             return beliefs
-        earlier, outliers = beliefs.gaussian, beliefs.outliers
-        signal, inlier, residual = (x[:, cube.rows] for x in (beliefs.scene.clean, outliers.inlier, beliefs.residual))
-        if outliers.rescued is not None:
-            inlier = inlier * as_numbers(~outliers.rescued[:, cube.rows], inlier)
+        earlier, inlier = beliefs.gaussian, beliefs.outliers.plain_inlier(cube.rows)
+        signal, residual = beliefs.scene.clean[:, cube.rows], beliefs.residual[:, cube.rows]
         count = inlier.sum(IMAGE, keepdim=True) + 1e-3
         weighted = inlier * residual.square()
         variance = (weighted.sum(IMAGE, keepdim=True) + 1e-3 * earlier.variance) / count + earlier.floor

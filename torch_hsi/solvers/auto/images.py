@@ -16,9 +16,12 @@ from .scene import Frame, Scene
 from .state import Beliefs, Measured
 from .whitened import Replaced, Whitened, through
 
-_FACTORISE = {"patch_size": 6, "group_size": 16, "search_radius": 16}
-_WIENER = {"patch_size": 3, "group_size": 64, "search_radius": 10}
-_STRIDE, _WIDE_STRIDE, _MATCHED_CHANNELS = 4, 6, 4
+# The strides are for a small cube and a large one.
+_FACTORISE = {"patch_size": 6, "group_size": 16, "search_radius": 16, "strides": (4, 6)}
+_WIENER = {"patch_size": 3, "group_size": 64, "search_radius": 10, "strides": (4, 6)}
+# With many components, a smaller patch has as much to go by, and its covariance is better known.
+_SPECTRAL_WIENER = {"patch_size": 2, "group_size": 96, "search_radius": 9, "strides": (4, 7)}
+_MANY_COMPONENTS, _MATCHED_CHANNELS = 10, 4
 _PILOT_SHARE = 0.05
 
 
@@ -30,7 +33,7 @@ def ask_neighbours(cube: Measured, beliefs: Beliefs) -> Beliefs:
         return clean + error, residual - error
 
     arguments = beliefs.scene.clean, beliefs.residual, beliefs.outliers.trust, beliefs.gaussian.variance
-    clean, residual = in_parts(BANDS, corrected, *arguments)
+    clean, residual = in_parts(BANDS, corrected, *arguments, into=cube.spare(*arguments[:2]))
     return beliefs._replace(scene=beliefs.scene._replace(clean=clean), residual=residual)
 
 
@@ -48,7 +51,8 @@ def refine_images(cube: Measured, beliefs: Beliefs) -> Beliefs:
     if not cube.is_large or frame is None or pilot is None:
         frame = _framed(cube, beliefs)
         pilot = _eigen_images(cube, frame.analysis, frame.mean, Replaced((beliefs.scene.clean,)))
-    filtered = _non_local(cube, beliefs, frame, pilot=pilot, **_WIENER)
+    has_many = len(pilot) > _MANY_COMPONENTS and frame.correlation is None
+    filtered = _non_local(cube, beliefs, frame, pilot=pilot, **(_SPECTRAL_WIENER if has_many else _WIENER))
     # The two filters err differently.
     return _with_images(cube, beliefs, frame, filtered.lerp(pilot, _PILOT_SHARE))
 
@@ -73,11 +77,18 @@ def _eigen_images(cube: Measured, analysis: Tensor, mean: Tensor, values: Replac
 def _non_local(cube: Measured, beliefs: Beliefs, frame: Frame, **options: Any) -> Tensor:
     shares, relative = (frame.shares[None],), beliefs.gaussian.relative
     variance = in_parts(HEIGHT, lambda clean: through(shares, relative(clean)), beliefs.scene.clean)[0]
-    options |= {"stride": _WIDE_STRIDE if cube.is_large else _STRIDE, "matched_channels": _MATCHED_CHANNELS}
+    options |= {"stride": options.pop("strides")[cube.is_large], "matched_channels": _MATCHED_CHANNELS}
     return collaborative_filter(frame.images, variance=variance, correlation=frame.correlation, **options)
 
 
 def _with_images(cube: Measured, beliefs: Beliefs, frame: Frame, filtered: Tensor) -> Beliefs:
-    clean = through((frame.synthesis,), filtered, frame.mean)
+    def of_rows(earlier: Tensor, filtered: Tensor, values: Tensor, *offsets: Tensor) -> tuple[Tensor, Tensor]:
+        clean = through((frame.synthesis,), filtered, frame.mean)
+        return clean, (values - offsets[0]).sub_(offsets[1]).sub_(clean)
+
+    earlier = beliefs.scene.clean, beliefs.residual
+    clean, residual = in_parts(
+        HEIGHT, of_rows, earlier[0], filtered, *beliefs.observed_parts(cube), into=cube.spare(*earlier)
+    )
     scene = Scene(clean, beliefs.scene.leverage, "images", frame=frame, filtered=filtered)
-    return beliefs._replace(scene=scene, residual=beliefs.missed_by(clean, cube))
+    return beliefs._replace(scene=scene, residual=residual)

@@ -39,7 +39,7 @@ class AutoDenoiser(Denoiser):
     torch.Size([20])
     """
 
-    cubes_in_memory = 50
+    cubes_in_memory = 28  # while patterns are taken out; half that without
     tiles_to_study = 12
     effort = THOROUGH
     reads_values = "AutoDenoiser chooses its rank and its model of the noise from the values of each cube"
@@ -58,7 +58,7 @@ class AutoDenoiser(Denoiser):
 
     def study(self, tile: Tensor, mask: Tensor | None) -> Study:
         with computing_on(tile):
-            return Study.of(tile, mask, self.rank, self.effort)
+            return Study.of(tile, mask, self.rank, self.effort.for_tiles())
 
     def fitted(self, sigma: Tensor | None, others: list[Study], own: Study | None) -> TileDenoiser:
         # Noise follows the signal, so the scene's sigma would not do for a tile.
@@ -66,6 +66,7 @@ class AutoDenoiser(Denoiser):
         if known := [study.statistics for study in others if study.statistics is not None]:
             informed._others = Statistics(*(torch.stack(part).sum(0) for part in zip(*known, strict=True)))
         if others:
+            informed.effort = self.effort.for_tiles()
             informed._patterns = agreed_on([study.patterns for study in (*others, own) if study is not None])
         return informed
 

@@ -10,7 +10,7 @@ from ...estimation.clusters import clustered_outliers
 from ...estimation.regression import QUICK_SAMPLE
 from ...estimation.robust import misfit_limit, pixel_misfit, pixel_variance, sampled
 from ...ops.differences import HEIGHT, IMAGE
-from ...ops.masks import as_numbers
+from ...ops.masks import as_numbers, indicator
 from ...ops.parts import in_parts
 from .state import Beliefs, Cut, Measured
 
@@ -24,7 +24,7 @@ class Outliers(NamedTuple):
     trust: Tensor
     """How far each value counts as a measurement of the scene: that chance, or 1 if it was rescued."""
     rescued: Tensor | None
-    """A mask of outliers that lie so close together that they are taken for signal."""
+    """Places in the flattened cube, of outliers that lie so close together that they are taken for signal."""
     misfit: Tensor
     """``(1, height, width)``, at least 1: the residual's variance across a pixel's spectrum, over the expected."""
     share: Tensor
@@ -61,8 +61,13 @@ class Outliers(NamedTuple):
     def with_inlier(self, inlier: Tensor, rescued: Tensor | None) -> "Outliers":
         trust = inlier
         if rescued is not None:
-            trust = in_parts(HEIGHT, lambda x, rescued: x.lerp(x.new_ones(()), as_numbers(rescued, x)), inlier, rescued)
+            trust = inlier.flatten().index_fill(0, rescued, 1).view(inlier.shape)
         return self._replace(inlier=inlier, trust=trust, rescued=rescued)
+
+    def plain_inlier(self, rows: slice = slice(None)) -> Tensor:
+        """``inlier``, but zero where a value is trusted only because it was rescued."""
+        inlier = self.inlier[:, rows]
+        return inlier if self.rescued is None else inlier * indicator(torch.eq, inlier, self.trust[:, rows])
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
@@ -90,20 +95,24 @@ class Outliers(NamedTuple):
             odds = odds.add_(prior).sub_((relative * misfit).log(), alpha=0.5).addcmul_(score, -0.5 / misfit)
             return torch.sigmoid(odds.clamp_min(-40)) * weight, misfit
 
-        inlier, misfit = in_parts(HEIGHT, judged, residual, clean, cube.usable, cube.values)
-        if cube.cut is not None and beliefs.clipping is not None:
+        others = earlier.others if beliefs.scene.source == "sample" else None
+        if others is None and cube.cut is not None:
+            others = _other_outliers(cube, cube.cut, earlier.inlier)
+        inlier, misfit = in_parts(
+            HEIGHT, judged, residual, clean, cube.usable, cube.values, into=cube.spare(earlier.inlier)
+        )
+        if cube.cut is not None and others is not None and beliefs.clipping is not None:
             chance = beliefs.clipping.log_chance
-            others = earlier.others if beliefs.scene.source == "sample" else None
-            others = _other_outliers(cube, cube.cut, earlier.inlier) if others is None else others
-            earlier = earlier._replace(others=others)
             odds = chance - _impulses_at_ends(cube, cube.cut, others, chance).logit()
             inlier.view(-1).index_copy_(0, cube.cut.at, torch.sigmoid(odds.clamp_min(-40)))
-        outlier = (as_numbers(cube.usable[:, rows], inlier) - inlier[:, rows]) * as_numbers(cube.exact[:, rows], inlier)
+        outlier = (fitted[1] - inlier[:, rows]) * as_numbers(cube.exact[:, rows], inlier)
 
         histogram = outlier.new_zeros(_BINS).index_add(0, earlier._bins(cube.values[:, rows], 0), outlier.flatten())
         histogram = histogram + (0.02 * histogram.sum() + 100) / _BINS
         density = histogram / (earlier.bin_width * histogram.sum())
-        outliers = earlier._replace(misfit=misfit, share=_share(inlier[:, rows], outlier), density=density)
+        outliers = earlier._replace(
+            misfit=misfit, share=_share(inlier[:, rows], outlier), density=density, others=others
+        )
         return beliefs._replace(outliers=outliers.with_inlier(inlier, earlier.rescued))
 
     @staticmethod
@@ -112,7 +121,7 @@ class Outliers(NamedTuple):
         rescued = clustered_outliers(beliefs.residual, earlier.inlier, cube.usable)
         if rescued is None:
             return beliefs
-        rescued = rescued if earlier.rescued is None else rescued | earlier.rescued
+        rescued = rescued if earlier.rescued is None else torch.cat([rescued, earlier.rescued]).unique()
         return beliefs._replace(outliers=earlier.with_inlier(earlier.inlier, rescued))
 
 

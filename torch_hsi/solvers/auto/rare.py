@@ -38,6 +38,7 @@ def with_rare_signals(cube: Measured, beliefs: Beliefs) -> Tensor:
     rare, evidence = in_parts(HEIGHT, split, white, trust, clean)
     trusted = trust[:, cube.rows].sum(IMAGE, keepdim=True) / cube.present[cube.rows].sum().clamp_min(1)
     rare = add_coherent_(rare.contiguous(), evidence, trusted / variance, taken)
+    del evidence
     rare = rare if root is None else correlated(rare / scale, root) * scale
     for along, offsets in beliefs.stripes.strip_means(missed, rare, trust, noise).items():
         rare = rare.add_(beliefs.stripes.strips[along] + offsets)

@@ -35,6 +35,7 @@ def filter_spectra(cube: Measured, beliefs: Beliefs) -> Beliefs:
         better = indicator(torch.lt, second.div_(first).log_().sum(BANDS), 0)
         return clean.addcmul(change, better), residual.addcmul(gained, -better)
 
-    clean, residual = whitened.values.map(fitted, beliefs.outliers.trust, cube.usable, *beliefs.observed_parts(cube))
+    arguments = beliefs.outliers.trust, cube.usable, *beliefs.observed_parts(cube)
+    clean, residual = whitened.values.map(fitted, *arguments, into=cube.spare(beliefs.scene.clean, beliefs.residual))
     outside = whitened.to_units(whitened.from_units(whitened.subspace.outside()))
     return beliefs._replace(scene=Scene(clean, leverage, "spectra", outside), residual=residual)

@@ -14,7 +14,7 @@ from ...estimation.subspace import Statistics
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import fill_missing
 from ...ops.masks import any_along, as_numbers, has_any
-from ...ops.parts import in_parts
+from ...ops.parts import in_parts, is_plain_data
 from ..denoiser import Observation
 from .effort import THOROUGH, Effort
 
@@ -79,8 +79,8 @@ class Cut(NamedTuple):
         """``(bands, 1, 1)``."""
         return values.new_zeros(bands).index_add(0, self.band, values)[:, None, None]
 
-    def added(self, cube: Tensor, values: Tensor) -> Tensor:
-        return cube.flatten().index_add(0, self.at, values).view(cube.shape)
+    def added(self, cube: Tensor, values: Tensor, *, in_place: bool = False) -> Tensor:
+        return (cube if in_place else cube.clone()).flatten().index_add_(0, self.at, values).view(cube.shape)
 
 
 class Measured(NamedTuple):
@@ -143,7 +143,7 @@ class Measured(NamedTuple):
         values, usable = (x[:, rows, columns].contiguous() for x in (self.values, self.usable))
         cut = None
         if self.cut is not None:
-            sides = self.cut.added(torch.zeros_like(self.usable, dtype=torch.int8), self.cut.side)
+            sides = self.cut.added(torch.zeros_like(self.usable, dtype=torch.int8), self.cut.side, in_place=True)
             cut = Cut.of(torch.arange(len(values), device=values.device), sides[:, rows, columns].contiguous())
         return self._replace(
             values=values,
@@ -156,6 +156,11 @@ class Measured(NamedTuple):
             cut=cut,
             pattern=None,
         )
+
+    def spare(self, *cubes: Tensor) -> tuple[Tensor, ...]:
+        """Those parts of the last beliefs, if a step may overwrite them."""
+        given = (self.values,) if self.sigma is None else (self.values, self.sigma)
+        return cubes if is_plain_data(*given) and all(cube.is_contiguous() for cube in cubes) else ()
 
     @property
     def weight(self) -> Tensor:
@@ -215,7 +220,10 @@ def _counts(usable: Tensor, like: Tensor) -> dict[int, Tensor]:
 
 
 class Beliefs(NamedTuple):
-    """The scene, and one field for each kind of noise. A kind's ``refit(cube, beliefs)`` returns new beliefs."""
+    """The scene, and one field for each kind of noise. A kind's ``refit(cube, beliefs)`` returns new beliefs.
+
+    Without gradients, it may overwrite the cubes of the old ones.
+    """
 
     scene: "Scene"
     stripes: "Stripes"

@@ -95,7 +95,13 @@ class Stripes(NamedTuple):
             strips[along] = _strip_offsets(size, error, uniform[along], along)
             own[along] = (size - strips[along]) * _stripe_share(proof - strips[along], error, along)
             changes[along] = changes[along] + earlier - own[along] - strips[along]
-        residual = in_parts(HEIGHT, lambda x, columns, rows: x + columns + rows, residual, *changes.values())
+        residual = in_parts(
+            HEIGHT,
+            lambda x, columns, rows: (x + columns).add_(rows),
+            residual,
+            *changes.values(),
+            into=cube.spare(residual),
+        )
         return beliefs._replace(stripes=Stripes(own, shared, strips, uniform), residual=residual)
 
     @staticmethod

@@ -59,10 +59,12 @@ class Replaced(NamedTuple):
             (scene.clean, beliefs.residual, beliefs.outliers.trust, present, *beliefs.observed_parts(cube)), make
         )
 
-    def map(self, function: Callable[..., Any], *more: Tensor) -> Any:
+    def map(self, function: Callable[..., Any], *more: Tensor, into: tuple[Tensor, ...] = ()) -> Any:
         """``function(values, *more)``, which treats each pixel alone."""
         count = len(self.parts)
-        return in_parts(HEIGHT, lambda *parts: function(self.make(*parts[:count]), *parts[count:]), *self.parts, *more)
+        return in_parts(
+            HEIGHT, lambda *parts: function(self.make(*parts[:count]), *parts[count:]), *self.parts, *more, into=into
+        )
 
     def at(self, rows: slice = slice(None), columns: slice = slice(None)) -> Tensor:
         height, width = self.parts[0].shape[1:]
