@@ -188,3 +188,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(run):
         errors = process.communicate(timeout=200)[1]
         assert process.returncode == 0, errors
     np.testing.assert_allclose(np.load("remote.npy"), np.load("local.npy"), atol=1e-4)
+
+
+def test_it_runs_without_a_standard_output(tmp_path, monkeypatch):
+    np.save(tmp_path / "in.npy", np.random.default_rng(0).random((12, 14, 5), "f4"))
+    monkeypatch.setattr("sys.stdout", None)
+    assert main(["denoise", str(tmp_path / "in.npy"), str(tmp_path / "out.npy"), "--method", "quick"]) == 0
+    assert np.load(tmp_path / "out.npy").shape == (12, 14, 5)

@@ -130,3 +130,13 @@ def test_the_stationary_filter_is_the_wiener_filter_of_its_patches():
 def test_findings_can_be_built_without_the_shapes_of_the_noise():
     found = Findings(*range(13))
     assert (found.clean, found.sigma, found.dead_rows) == (0, 5, 12) and not found.banding.any()
+
+
+@pytest.mark.parametrize("method", [AutoDenoiser, QuickDenoiser])
+def test_flames_between_the_sampled_pixels_keep_their_spectra(method):
+    scene, rows, columns = CLEAN.clone(), torch.tensor([20, 50, 80, 101]), torch.tensor([30, 90, 12, 60])
+    sampled_rows, _ = lattice(torch.ones(CLEAN.shape[1:], dtype=torch.bool), 2000)
+    assert not set(rows.tolist()) & set(range(120)[sampled_rows])
+    scene[30:42, rows, columns] += torch.rand(12, 4) * torch.tensor([0.2, 0.5, 1.0, 3.0])
+    error = sampling(method)(Gaussian(0.005)(scene, 0)) - scene
+    assert error[:, rows, columns].abs().max() < 0.03

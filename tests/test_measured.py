@@ -99,7 +99,7 @@ def test_targets_in_a_few_bands_are_no_impulses():
     assert np.abs(denoise(with_noise(clean, 0.03), band_axis=0) - clean)[:, 8::12, 8::12].mean() < 0.06
 
 
-@pytest.mark.parametrize("method", ["auto", "sdtvla"])
+@pytest.mark.parametrize("method", ["auto", "quick", "sdtvla"])
 @pytest.mark.parametrize(
     ("lines", "spectrum"),
     [

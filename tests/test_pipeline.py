@@ -25,7 +25,7 @@ def test_import_is_light():
     assert run_python("-c", script + f"print({heavy} & set(sys.modules))").strip() == "set()"
 
 
-@pytest.mark.parametrize("method", ["auto", "3datvlr", "sdtvla"])
+@pytest.mark.parametrize("method", ["auto", "quick", "3datvlr", "sdtvla"])
 def test_sensor_units_cost_little(method):
     gain = np.where(np.arange(60) < 25, 4000, 300)[:, None, None] * np.linspace(1, 2, 60)[:, None, None]
     result = (denoise(NOISY * gain + 1e4, band_axis=0, method=method) - 1e4) / gain
@@ -59,7 +59,7 @@ def test_a_huge_offset_or_a_tiny_scale_changes_nothing(guard):
         assert (np.abs(result - expected) > 2e-3).sum() <= 5 * guard
 
 
-@pytest.mark.parametrize("method", ["auto", "sdtvla"])
+@pytest.mark.parametrize("method", ["auto", "quick", "sdtvla"])
 def test_missing_values_and_constant_bands_come_back_and_do_not_bleed(method):
     cube = np.insert(NOISY, [10, 10], 7.0, axis=0)
     cube[:, :, :8], cube[3, 20, 20], cube[4, 21, 21] = -9999, np.nan, np.inf
@@ -101,7 +101,7 @@ def test_any_module_can_be_the_method():
 
 
 @SMALL_TILES
-@pytest.mark.parametrize("method", ["auto", "sdtvla"])
+@pytest.mark.parametrize("method", ["auto", "quick", "sdtvla"])
 def test_tiled_is_close_to_untiled(method):
     noisy, clean = noisy_scene(40, 112, 112)
     whole, tiled = (denoise(noisy, band_axis=0, method=method, max_memory=limit) for limit in (None, "1MB"))

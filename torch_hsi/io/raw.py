@@ -1,11 +1,12 @@
 """Windows of uncompressed arrays on disk, shared by ENVI, .npy and stacks of images."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -56,6 +57,7 @@ class RawArray:
         shape = stored_shape(self.shape, self.band_axis)
         with self.path.open("wb") as file:
             file.write(header)
+            file.flush()
             file.truncate(self.file_size)
 
             def write(block: np.ndarray, top: int, left: int) -> None:
@@ -64,10 +66,20 @@ class RawArray:
                     plane = np.ascontiguousarray(plane, self.dtype)
                     runs = plane.reshape(1, -1) if plane.shape[1] == shape[2] else plane
                     for second, run in enumerate(runs, start[1]):
-                        file.seek(self.offset + ((first * shape[1] + second) * shape[2] + start[2]) * run.itemsize)
-                        file.write(run.data)
+                        _write_at(
+                            file, run, self.offset + ((first * shape[1] + second) * shape[2] + start[2]) * run.itemsize
+                        )
 
             yield write
+
+
+def _write_at(file: BinaryIO, values: np.ndarray, place: int) -> None:
+    """A tile is written in many short runs, for which one system call each is plainly faster than two."""
+    written = os.pwrite(file.fileno(), values.data, place) if hasattr(os, "pwrite") else 0
+    if written < values.nbytes:
+        file.seek(place + written)
+        file.write(values.view(np.uint8)[written:].data)
+        file.flush()
 
 
 class RawFile(CubeFile):

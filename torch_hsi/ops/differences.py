@@ -36,7 +36,7 @@ def difference_into(x: Tensor, dim: int, out: Tensor | None) -> Tensor:
 def plus_adjoint(total: Tensor, x: Tensor, dim: int, out: Tensor | None) -> Tensor:
     """``total + difference_adjoint(x, dim)``. ``out`` may be ``total``."""
     if out is None:
-        return total + difference_adjoint(x, dim)
+        return total + difference_adjoint(x, dim) if is_transformed() else _PlusAdjoint.apply(total, x, dim)
     last = x.shape[dim] - 1
     torch.sub(total.narrow(dim, 0, last), x.narrow(dim, 0, last), out=out.narrow(dim, 0, last))
     out.select(dim, last).copy_(total.select(dim, last))
@@ -82,3 +82,16 @@ class _Difference(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         return _difference(grad, ctx.dim, not ctx.adjoint), None, None
+
+
+class _PlusAdjoint(torch.autograd.Function):
+    """It rounds as the form that overwrites does, so that recording gradients changes no result."""
+
+    @staticmethod
+    def forward(ctx: Any, total: Tensor, x: Tensor, dim: int) -> Tensor:
+        ctx.dim = dim
+        return plus_adjoint(total, x, dim, torch.empty_like(total, memory_format=torch.contiguous_format))
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        return grad, difference(grad, ctx.dim), None

@@ -98,8 +98,11 @@ def centred_blocks(score: Tensor, weight: Tensor, along: int) -> tuple[Tensor, T
     totals, counts = (block_sums(x, along, _BLOCK) for x in (score, weight))
     total, count = totals.sum(along, keepdim=True), counts.sum(along, keepdim=True)
     mean = total / count.clamp_min(1)
-    power = (mean * total - count.sign()).sum(IMAGE, keepdim=True) / count.sum(IMAGE, keepdim=True).clamp_min(1)
-    return totals.sub_(counts * mean), power
+    blocks, values = totals.sub_(counts * mean), count.sum(IMAGE, keepdim=True).clamp_min(1)
+    # The stretches tell how much of that is chance.
+    chance = blocks.square().sum(IMAGE, keepdim=True) / values * count.sign().sum(IMAGE, keepdim=True)
+    power = (mean * total).sum(IMAGE, keepdim=True) - total.sum(IMAGE, keepdim=True).square() / values - chance
+    return blocks, power / values
 
 
 def unevenness(blocks: Tensor) -> Tensor:

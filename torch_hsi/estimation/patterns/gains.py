@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...ops.portable import in_order
 from .profiles import offsets_from_steps
 from .sample import Components, Sample, group_means, group_sums
 from .segments import binned, places_across
@@ -10,6 +11,7 @@ from .segments import binned, places_across
 _ROUNDS, _STRONG = 4, 3.0
 _LEAST_GAIN, _LEAST_POWER, _LEAST_AGREEMENT = 0.015, 0.007, 0.15
 _FAR_OFF, _LARGEST_VARIANCE = 20, 0.3
+_SAMPLED_PIXELS, _USUAL_SHARE, _BRIGHTEST = 4000, 0.97, 2.0
 
 
 def line_gains(
@@ -48,7 +50,10 @@ def line_gains(
     added = found.outside(means - (means * sizes).sum(1, keepdim=True) / sizes.sum()) * found.scale
     weight = gains * sizes
     black = (weight * (gains * (means - added) - added)).sum(1) / (weight * gains).sum(1).clamp_min(1e-9)
-    light = scene * found.scale + (means - added - black[:, None])[:, labels]
+    # Gains that ordinary ground revealed are too uncertain to carry over to a far brighter target.
+    ordered = in_order(scene[:, :: max(1, scene.shape[1] // _SAMPLED_PIXELS)].abs())
+    reach = _BRIGHTEST * ordered[:, int(_USUAL_SHARE * ordered.shape[1]), None]
+    light = scene.clamp(-reach, reach) * found.scale + (means - added - black[:, None])[:, labels]
     # What the slopes leave of the means tells the rest.
     lever, left = (
         group_means(light, labels)[0] / found.scale,

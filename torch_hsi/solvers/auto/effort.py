@@ -2,6 +2,13 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
+from ...estimation.regression import FEW_BANDS
+from ...estimation.sampling import fullest_window
+
+_PIXELS_PER_BAND = 10
+
 
 class Effort(NamedTuple):
     small_pixels: int
@@ -19,6 +26,16 @@ class Effort(NamedTuple):
     signed_bands: int
     """At least this many bands are read for signs of patterns along their lines."""
     is_non_local: bool
+
+    def sample_size(self, bands: int) -> int:
+        return max(self.sampled_pixels, _PIXELS_PER_BAND * bands)
+
+    def samples(self, bands: int, pixels: int) -> bool:
+        """Whether such a cube is large. A few bands need the whole image, as they cannot check each other."""
+        return bands >= FEW_BANDS and pixels > max(self.small_pixels, 2 * self.sample_size(bands))
+
+    def probe(self, present: Tensor, bands: int) -> tuple[slice, slice]:
+        return fullest_window(present, max(self.probe_side**2, self.sample_size(bands)))
 
     def for_tiles(self) -> "Effort":
         """A scene's tiles are many, so they turn to a sample sooner."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.robust import misfit_limit, pixel_misfit, pixel_variance, robust_scale, sampled
-from ...ops.differences import HEIGHT, IMAGE
+from ...ops.differences import BANDS, HEIGHT, IMAGE
 from ...ops.masks import as_numbers, indicator
 from ...ops.parts import in_parts
 from ...ops.portable import inverse_positive, solve_positive
@@ -14,6 +14,7 @@ from ...ops.spectrum import widened
 from .clipping import Clipping
 from .scene import LARGEST_LEVERAGE, Scene
 from .state import Beliefs, Measured
+from .strangers import with_strangers
 from .stripes import Stripes
 from .whitened import Whitened, through
 
@@ -90,11 +91,11 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
             inlier, misfit = one.judged(residual, weight)
             if one is not passes[-1]:
                 replaced = prediction.addcmul(residual, inlier)
-        return clean + mean, residual, inlier, misfit
+        return clean + mean, residual, inlier, misfit, weight.sum(BANDS, True) - inlier.sum(BANDS, True)
 
-    clean, residual, inlier, misfit = in_parts(HEIGHT, applied, cube.values, cube.usable)
+    clean, residual, inlier, misfit, rejected = in_parts(HEIGHT, applied, cube.values, cube.usable)
     variance = passes[-1].spread.square()
-    return Beliefs(
+    beliefs = Beliefs(
         scene=Scene(clean, known.scene.leverage, "sample", known.scene.outside, variance),
         stripes=Stripes.first_guess(cube, clean, variance),
         gaussian=known.gaussian,
@@ -103,3 +104,4 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
         clipping=known.clipping and Clipping.first_guess(cube, known.clipping.variance),
         changes=known.changes,
     )
+    return with_strangers(cube, beliefs, rejected, lambda spectra: through(passes[-1].wiener, spectra - mean, mean))

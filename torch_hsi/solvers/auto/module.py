@@ -39,8 +39,8 @@ class AutoDenoiser(Denoiser):
     torch.Size([20])
     """
 
-    cubes_in_memory = 28  # while patterns are taken out; half that without
-    tiles_to_study = 12
+    cubes_in_memory = 20  # while patterns are taken out; half that without
+    tiles_to_study = 8
     effort = THOROUGH
     reads_values = "AutoDenoiser chooses its rank and its model of the noise from the values of each cube"
     _others: Statistics | None = None
@@ -105,6 +105,7 @@ class QuickDenoiser(AutoDenoiser):
     """
 
     effort = QUICK
+    tiles_to_study = 5
     reads_values = "QuickDenoiser chooses its rank and its model of the noise from the values of each cube"
 
     def __init__(self, *, rank: int | None = None, iterations: int = 4, tol: float | None = None) -> None:

@@ -24,7 +24,7 @@ class Outliers(NamedTuple):
     trust: Tensor
     """How far each value counts as a measurement of the scene: that chance, or 1 if it was rescued."""
     rescued: Tensor | None
-    """Places in the flattened cube, of outliers that lie so close together that they are taken for signal."""
+    """Rising places in the flattened cube, of outliers that lie so close together that they are taken for signal."""
     misfit: Tensor
     """``(1, height, width)``, at least 1: the residual's variance across a pixel's spectrum, over the expected."""
     share: Tensor

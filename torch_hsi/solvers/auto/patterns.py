@@ -1,7 +1,7 @@
 """Patterns are taken out before the rounds, one at a time, since each would earn components of the scene's subspace."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 import torch
@@ -16,8 +16,10 @@ from ...estimation.patterns.segments import refined_angle
 from ...estimation.patterns.signs import line_signs
 from ...estimation.patterns.stripes import find_stripes
 from ...estimation.patterns.waves import find_wave
+from ...memory import release_idle_memory
 from ...ops.differences import HEIGHT, WIDTH
 from ...ops.masks import as_numbers
+from .start import first_beliefs
 from .state import BANDING, BROKEN, FLICKER, GAINS, INTERFERENCE, MOST_WAVES, SLANTED, Beliefs, Measured, Pattern
 
 _SMALLEST_SIDE, _FEWEST_PIXELS = 24, 1000
@@ -26,7 +28,7 @@ _LEAST_RIDGE, _PLAIN_RIDGE = 1.3, 2.5
 _LEAST_UPRIGHT, _LEAST_SLANTED = 0.1, 0.05
 _MOST = {INTERFERENCE: MOST_WAVES, SLANTED: 2}
 # On a tiled scene, a tile has these only if the scene does.
-_SCENE_WIDE = (INTERFERENCE, SLANTED, FLICKER)
+SCENE_WIDE = (INTERFERENCE, SLANTED, FLICKER)
 
 _UPRIGHT: dict[str, Callable[[Sample], tuple[Tensor, float] | None]] = {
     GAINS: find_gains,
@@ -34,38 +36,48 @@ _UPRIGHT: dict[str, Callable[[Sample], tuple[Tensor, float] | None]] = {
     FLICKER: find_flicker,
     BROKEN: find_broken,
 }
+_ALL_KINDS = {*SCENE_WIDE, *_UPRIGHT}
 
 Found = tuple[Pattern, Tensor]
 Sought = Callable[[str, int | None], bool]
 
 
 def without_patterns(
-    cube: Measured, start: Callable[[Measured], Beliefs], agreed: tuple[Pattern, ...] | None = None
+    cube: Measured,
+    start: Callable[[Measured], Beliefs],
+    agreed: tuple[Pattern, ...] | None = None,
+    kinds: Collection[str] = _ALL_KINDS,
 ) -> tuple[Measured, Beliefs]:
     """The cube less the patterns that it plainly has, and the beliefs that ``start`` has about what is left.
 
     Args:
         agreed: The patterns of the scene, if this is one tile of it.
+        kinds: Those to look for.
     """
     beliefs = start(cube)
     if cube.values.is_meta or cube.has_few_bands or min(cube.present.shape) < _SMALLEST_SIDE:
         return cube, beliefs
-    while cube.present.sum() >= _FEWEST_PIXELS and (found := _first_found(cube, beliefs, agreed)):
+    while cube.present.sum() >= _FEWEST_PIXELS and (found := _first_found(cube, beliefs, agreed, kinds)):
         pattern, removed = found
         total = removed if cube.pattern is None else cube.pattern + removed
         cube = cube._replace(values=cube.values - removed, pattern=total, patterns=(*cube.patterns, pattern))
         del beliefs, found, removed
+        release_idle_memory(total)
         beliefs = start(cube)
     return cube, beliefs
 
 
 @torch.no_grad()
-def _first_found(cube: Measured, beliefs: Beliefs, agreed: tuple[Pattern, ...] | None) -> Found | None:
+def _first_found(
+    cube: Measured, beliefs: Beliefs, agreed: tuple[Pattern, ...] | None, kinds: Collection[str]
+) -> Found | None:
     """A large cube is searched only for the kinds that its scene or its probe has, or that its lines show signs of."""
 
     def is_open(kind: str, along: int | None = None) -> bool:
-        is_allowed = agreed is None or kind not in _SCENE_WIDE or any(one[:2] == (kind, along) for one in agreed)
-        return is_allowed and sum(one[:2] == (kind, along) for one in cube.patterns) < _MOST.get(kind, 1)
+        is_allowed = agreed is None or kind not in SCENE_WIDE or any(one[:2] == (kind, along) for one in agreed)
+        return (
+            kind in kinds and is_allowed and sum(one[:2] == (kind, along) for one in cube.patterns) < _MOST.get(kind, 1)
+        )
 
     def search(window: tuple[slice, slice], is_sought: Sought) -> Iterator[Found]:
         return _search(_sample(cube, beliefs, *window), is_sought, cube.patterns, agreed)
@@ -75,29 +87,32 @@ def _first_found(cube: Measured, beliefs: Beliefs, agreed: tuple[Pattern, ...] |
         return next(search(whole, is_open), None)
     if agreed is None:
         sought = {
-            seen[:2] for seen, _ in search(cube.probe, lambda kind, along: kind in _SCENE_WIDE and is_open(kind, along))
+            seen[:2] for seen, _ in search(cube.probe, lambda kind, along: kind in SCENE_WIDE and is_open(kind, along))
         }
     else:
-        sought = {one[:2] for one in agreed if one.kind in _SCENE_WIDE and not _is_known(one, cube.patterns)}
+        sought = {one[:2] for one in agreed if one.kind in SCENE_WIDE and not _is_known(one, cube.patterns)}
     read = beliefs.residual, beliefs.scene.clean, beliefs.residual_variance.sqrt(), cube.usable
     step = max(1, len(cube.values) // cube.effort.signed_bands)
     for along, signs in line_signs(*(part.detach()[::step] for part in read)).items():
         shown = {BANDING: signs.has_offsets, GAINS: signs.has_gains, BROKEN: signs.has_breaks}
         sought |= {(kind, along) for kind, is_shown in shown.items() if is_shown}
     sought = {kind for kind in sought if is_open(*kind)}
-    return next(search(whole, lambda *kind: kind in sought), None) if sought else None
+    if not sought:
+        return None
+    # A regression on every pixel knows the rare materials, which would otherwise pass for gains.
+    sample = _sample(cube, first_beliefs(cube), *whole)
+    release_idle_memory(cube.values)
+    return next(_search(sample, lambda *kind: kind in sought, cube.patterns, agreed), None)
 
 
 def _sample(cube: Measured, beliefs: Beliefs, rows: slice, columns: slice) -> Sample:
-    parts = cube.values, beliefs.residual, beliefs.outliers.inlier, cube.usable
-    values, residual, inlier, usable = (part.detach()[:, rows, columns] for part in parts)
-    prediction, reach = (
-        beliefs.scene.clean.detach()[:, rows, columns],
-        _TAMED * beliefs.residual_variance.detach().sqrt(),
-    )
-    if beliefs.scene.source == "sample":
-        prediction = values - residual
+    parts = cube.values, beliefs.residual, beliefs.outliers.inlier, cube.usable, beliefs.scene.clean
+    values, residual, inlier, usable, prediction = (part.detach()[:, rows, columns] for part in parts)
+    reach, is_sampled = _TAMED * beliefs.residual_variance.detach().sqrt(), beliefs.scene.source == "sample"
+    prediction = values - residual if is_sampled else prediction
     tamed = torch.addcmul(prediction, residual.clamp(-reach, reach), as_numbers(usable, values))
+    if is_sampled:  # its prediction of a rare material is too poor to tame that by
+        tamed.lerp_(values, inlier)
     cleaned = torch.lerp(prediction, values, inlier)
     return Sample(values.contiguous(), tamed, cleaned, usable.contiguous(), cube.present[rows, columns])
 

@@ -69,7 +69,7 @@ def first_rounds(
     more = _ROUNDS_FOR_CUTS * cube.is_much_cut
 
     def from_sample(cube: Measured) -> Beliefs:
-        sample = cube.part(*lattice(cube.present, cube.sample_size))
+        sample = cube.part(*lattice(cube.present, cube.effort.sample_size(len(cube.values))))
         with progress.listen(lambda _: None):
             return extended(cube, sample, fit_rounds(sample, first_beliefs(sample), count - on_all, tol))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...estimation.defects import dead_lines, flat_areas, rounding_step, without_stuck_values
 from ...estimation.piles import Piles
 from ...estimation.regression import FEW_BANDS, QUICK_SAMPLE, fit_noise
-from ...estimation.sampling import fullest_window, spaced_rows
+from ...estimation.sampling import spaced_rows
 from ...estimation.subspace import Statistics
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import fill_missing
@@ -35,7 +35,6 @@ SLANTED, INTERFERENCE, BANDING, GAINS, FLICKER, BROKEN = (
     "broken",
 )
 MOST_WAVES = 4
-_PIXELS_PER_BAND = 10
 _MANY_CUTS = 0.02
 
 
@@ -189,20 +188,13 @@ class Measured(NamedTuple):
         return len(self.values) < FEW_BANDS
 
     @property
-    def sample_size(self) -> int:
-        return max(self.effort.sampled_pixels, _PIXELS_PER_BAND * len(self.values))
-
-    @property
     def is_large(self) -> bool:
-        """Whether a fit to a sample saves time."""
-        return not self.has_few_bands and self.present.numel() > max(self.effort.small_pixels, 2 * self.sample_size)
+        return self.effort.samples(len(self.values), self.present.numel())
 
     @property
     def probe(self) -> tuple[slice, slice]:
         """Adjacent pixels, which in a small cube are all of them."""
-        if not self.is_large:
-            return slice(None), slice(None)
-        return fullest_window(self.present, max(self.effort.probe_side**2, self.sample_size))
+        return self.effort.probe(self.present, len(self.values)) if self.is_large else (slice(None), slice(None))
 
 
 def _less(valid: Tensor, *masks: Tensor) -> Tensor:
