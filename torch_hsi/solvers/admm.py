@@ -71,7 +71,8 @@ class Problem(NamedTuple):
         """``rank`` is one number, or an estimate for each cube that stays on the device."""
         noisy = observation.noisy
         limit = min(rank if isinstance(rank, int) else _LARGEST_ESTIMATED_RANK, *noisy.flatten(-2).shape[1:])
-        if isinstance(rank, Tensor) and rank.is_cpu and not is_transformed():  # where reading it costs nothing
+        # Thinner products are quicker, where there are many bands and reading the rank costs nothing.
+        if isinstance(rank, Tensor) and rank.is_cpu and noisy.shape[1] >= 2 * limit and not is_transformed():
             limit = min(limit, 4 * math.ceil(float(rank.nan_to_num(1).max()) / 4))
         barrier = noisy.new_zeros(len(noisy), limit)
         if isinstance(rank, Tensor):

@@ -48,7 +48,7 @@ THOROUGH = Effort(
     fitted_pixels=2**14,
     probe_side=96,
     whole_rounds=1,
-    passes=3,
+    passes=4,
     signed_bands=96,
     is_non_local=True,
 )

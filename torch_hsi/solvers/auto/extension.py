@@ -12,7 +12,7 @@ from ...ops.parts import in_parts
 from ...ops.portable import inverse_positive, solve_positive
 from ...ops.spectrum import widened
 from .clipping import Clipping
-from .scene import LARGEST_LEVERAGE, Scene
+from .scene import LARGEST_LEVERAGE, Scene, noise_variance
 from .state import Beliefs, Measured
 from .strangers import with_strangers
 from .stripes import Stripes
@@ -94,7 +94,9 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
         return clean + mean, residual, inlier, misfit, weight.sum(BANDS, True) - inlier.sum(BANDS, True)
 
     clean, residual, inlier, misfit, rejected = in_parts(HEIGHT, applied, cube.values, cube.usable)
-    variance = passes[-1].spread.square()
+    # The passes' spreads include the stripes and impulses.
+    error = robust_scale(sampled(prediction - scene, _SAMPLED_PIXELS).abs(), exact)[..., None]
+    variance = torch.maximum(noise_variance(sample, known) + error.square(), known.gaussian.variance)
     beliefs = Beliefs(
         scene=Scene(clean, known.scene.leverage, "sample", known.scene.outside, variance),
         stripes=Stripes.first_guess(cube, clean, variance),

@@ -15,6 +15,7 @@ from .state import Beliefs, Measured
 SEGMENTS = 4
 _MEDIAN_SCATTER = 2.366  # of chi-squared, with one degree of freedom less than the segments
 _FEWEST_INLIERS, _PROBED_VALUES = 0.2, 16
+_MANY_CUTS = 0.25
 _FEWEST_AT_FIRST = 0.75  # of the typical line's, while no stripe has been taken out
 
 
@@ -53,7 +54,10 @@ def line_means(
     # A line of mostly outliers is a stripe that was missed, or a mistaken one. Its median tells.
     share = inliers / cube.counts[along].clamp_min(1)
     fewest = _FEWEST_INLIERS if source != "sample" else _FEWEST_AT_FIRST * median(share, across(along), True)
-    by_median = (share < fewest) | (source == "start")
+    by_median = share < fewest
+    if source == "start":  # but among many cut values, a median is the bound's and not the line's
+        cut = 0 if cube.cut is None else cube.cut.totals(torch.ones_like(cube.cut.at), len(share))
+        by_median = by_median | (cut <= _MANY_CUTS * cube.totals)
     step = 1 if source == "start" else max(1, cube.values.shape[along] // _PROBED_VALUES)
     probes = (x.expand_as(cube.values).unfold(along, 1, step)[..., 0] for x in (beliefs.residual, added, cube.usable))
     mean = torch.where(by_median, _medians(along, by_median, *probes), mean)

@@ -39,7 +39,8 @@ def with_strangers(cube: Measured, beliefs: Beliefs, rejected: Tensor, fit: Call
         around = median_of([window[shift : shift + len(score)] for shift in range(2 * _WIDEST_SPIKE + 1)])
         around = torch.maximum(around, score.median(BANDS).values).clamp_min(MEDIAN_CHI_SQUARED) / MEDIAN_CHI_SQUARED
         trusted = torch.maximum(inlier, weight * indicator(torch.lt, score, _SPIKE**2 * around))
-    band, _, pixel = trusted.nonzero().T
+    # A cut value may be an impulse, which the rounds can tell better.
+    band, _, pixel = (trusted * cube.exact.flatten(1)[:, None, pixels]).nonzero().T
     if not len(band):
         return beliefs
     places = band * cube.present.numel() + pixels[pixel]
