@@ -1,5 +1,7 @@
 """What the defaults achieve on real scenes: MPSNR in dB, unless a table says otherwise."""
 
+import itertools
+
 import numpy as np
 import scipy.io
 import torch
@@ -26,7 +28,7 @@ def defaults(options):
         clean, raw = scene(options.data, name), raw_scene(options.data, name)
         low = raw.amin((1, 2), keepdim=True)
         span, noisy = raw.amax((1, 2), keepdim=True) - low, add_noise(clean, "mixed", seed=options.seed)
-        for method in ("auto", *options.methods):
+        for method in ("auto", "quick", *options.methods):
             in_units = torch_hsi.denoise(noisy * span + low, band_axis=0, method=method, device=options.device)
             row(
                 name,
@@ -45,6 +47,19 @@ def convergence(options):
             modules = build_method(method), build_method(method, iterations=100)
             default, settled = (score(module, noisy, clean, options.device) for module in modules)
             cells.append(f"{default:.2f}, {settled - default:+.2f}")
+        row(name, case, *cells)
+
+
+def tracking(options):
+    methods = [method for method in options.methods if "path" in build_method(method).setting_names()]
+    row = table("The exact path's score, and what tracking adds to it", "Scene", "Case", *methods)
+    for name, case in itertools.product(REAL_SCENES, ("mixed", "glf-5")):
+        clean, cells = scene(options.data, name), []
+        noisy = add_noise(clean, case, seed=options.seed)
+        for method in methods:
+            modules = (build_method(method, path=path) for path in ("gram", "tracked"))
+            exact, tracked = (score(module, noisy, clean, options.device) for module in modules)
+            cells.append(f"{exact:.2f}, {tracked - exact:+.3f}")
         row(name, case, *cells)
 
 
@@ -145,4 +160,4 @@ def classification(options):
         row(method, *(f"{np.mean(column):.1f} ± {np.std(column):.1f}" for column in zip(*results, strict=True)))
 
 
-TABLES = (defaults, convergence, pretrained, other_noise, no_harm, classification)
+TABLES = (defaults, convergence, tracking, pretrained, other_noise, no_harm, classification)

@@ -3,8 +3,11 @@
 import importlib
 import inspect
 import itertools
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 from torch.profiler import profile
 
@@ -119,11 +122,22 @@ def awkward_sizes(options):
         row(method, cost[145] / cost[144], cost[307] / cost[320])
 
 
+def peak_copies(method, device, iterations, path):
+    """Of the input, beyond what the process held before."""
+    noisy = torch.load(path).to(device)
+    before = noisy.nbytes / 1e9 if device.type == "cuda" else psutil.Process().memory_info().rss / 1e9
+    with torch.no_grad():
+        build_method(method, iterations=iterations)(noisy)
+    return round((peak_gigabytes(device) - before) * 1e9 / noisy.nbytes)
+
+
 def memory(options):
-    row = table("Peak memory without gradients, GB", "Method", "25 iterations", "100 iterations")
-    for method in options.methods:
-        job = (method, options.side, options.device)
-        row(method, *(in_own_process(iteration_time, *job, count)[1] for count in (25, 100)))
+    row = table("Peak memory without gradients, in copies of the input", "Method", "25 iterations", "100 iterations")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "noisy.pt")  # making the cube would have a peak of its own
+        torch.save(cube(options.side), path)
+        for method in options.methods:
+            row(method, *(in_own_process(peak_copies, method, options.device, count, path) for count in (25, 100)))
 
 
 def pass_times(method, is_pretrained, device):

@@ -61,13 +61,17 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
     images, synthesis = widened(whitened.from_units(basis.T) @ scene.flatten(1)), widened(whitened.to_units(basis))
     identity = torch.eye(len(images), dtype=images.dtype, device=images.device)
     prior = inverse_positive(images @ images.T / pixels + 1e-2 * identity)
-    reach, share = _WIDEST_VALUE * (power(scene) + noise).sqrt(), (sample.totals / pixels).clamp(0.6, 1)
+    reach, share = (
+        _WIDEST_VALUE * (power(scene) + noise).sqrt(),
+        (sample.exact.sum(IMAGE, keepdim=True) / pixels).clamp(0.6, 1),
+    )
 
-    def first_values(centred: Tensor, weight: Tensor) -> Tensor:
-        return centred.clamp(-reach, reach) * weight / share
+    def first_values(centred: Tensor, exact: Tensor) -> Tensor:
+        """Without the cut values, as impulses hide among them."""
+        return centred.clamp(-reach, reach) * as_numbers(exact, centred) / share
 
     doubt: Tensor | float = 0
-    passes, replaced, exact = [], first_values(centred, weight), sampled(sample.exact, _SAMPLED_PIXELS)
+    passes, replaced, exact = [], first_values(centred, sample.exact), sampled(sample.exact, _SAMPLED_PIXELS)
     for cut in torch.linspace(_FIRST_CUT, _LAST_CUT, cube.effort.passes).tolist():
         weighted = synthesis.T / torch.maximum(power(replaced - scene), noise + _DOUBT * doubt).flatten()
         analysis = solve_positive(prior + weighted @ synthesis, weighted)
@@ -82,9 +86,9 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
         passes.append(one._replace(spread=spread, limit=limit))
         replaced = prediction.addcmul(residual, passes[-1].judged(residual, weight)[0])
 
-    def applied(values: Tensor, usable: Tensor) -> tuple[Tensor, ...]:
+    def applied(values: Tensor, usable: Tensor, exact: Tensor) -> tuple[Tensor, ...]:
         centred, weight = values - mean, as_numbers(usable, values)
-        replaced = first_values(centred, weight)
+        replaced = first_values(centred, exact)
         for one in passes:
             clean, prediction = one.predicted(replaced)
             residual = centred - prediction
@@ -93,7 +97,7 @@ def extended(cube: Measured, sample: Measured, known: Beliefs) -> Beliefs:
                 replaced = prediction.addcmul(residual, inlier)
         return clean + mean, residual, inlier, misfit, weight.sum(BANDS, True) - inlier.sum(BANDS, True)
 
-    clean, residual, inlier, misfit, rejected = in_parts(HEIGHT, applied, cube.values, cube.usable)
+    clean, residual, inlier, misfit, rejected = in_parts(HEIGHT, applied, cube.values, cube.usable, cube.exact)
     # The passes' spreads include the stripes and impulses.
     error = robust_scale(sampled(prediction - scene, _SAMPLED_PIXELS).abs(), exact)[..., None]
     variance = torch.maximum(noise_variance(sample, known) + error.square(), known.gaussian.variance)
