@@ -5,10 +5,10 @@ from pathlib import Path
 
 import torch
 
-from . import large_scene, measured, papers, peers, quality, speed
+from . import large_scene, measured, papers, peers, prior, quality, speed
 from .common import ADMM_METHODS, FILES, MEASURED_FILES
 
-MODULES = (measured, speed, peers, quality, papers, large_scene)
+MODULES = (measured, speed, peers, quality, prior, papers, large_scene)
 GROUPS = {group.__name__.rpartition(".")[2]: group.TABLES for group in MODULES}
 CHOICES = GROUPS | {table.__name__: (table,) for tables in GROUPS.values() for table in tables}
 ON_GENERATED_SCENES = (*speed.TABLES, large_scene.streaming, large_scene.seams)
@@ -26,7 +26,8 @@ def main():
     options = parser.parse_args()
     tables = [table for name in options.only or GROUPS for table in CHOICES[name]]
     if any(table not in ON_GENERATED_SCENES for table in tables):
-        needed = FILES | (MEASURED_FILES if set(tables) & set(measured.TABLES) else {})
+        needed = FILES | (MEASURED_FILES if set(tables) & {*measured.TABLES, *prior.TABLES} else {})
+        needed |= {"balloons": prior.BALLOONS} if prior.against_default in tables else {}
         missing = [name for name in needed.values() if not (options.data and (options.data / name).is_file())]
         if missing:
             parser.error(f"give a folder that holds {', '.join(missing)}, or pass --only speed streaming seams")

@@ -42,7 +42,7 @@ def ours(options, method, **more):
     return partial(torch_hsi.denoise, band_axis=0, method=method, device=options.device, **more)
 
 
-def _gain_table(options, title, methods, on_targets=()):
+def gain_table(options, title, methods, on_targets=()):
     def summary(mean, harmed):
         return f"{mean:.2f}, {harmed:.0%}"
 
@@ -68,27 +68,27 @@ def gain_test(options):
     }
     methods |= {name: ours(options, name) for name in ("auto", "quick")}
     title = "The gain test: mean gain in dB, and the share of bands harmed"
-    _gain_table(options, title, methods, ("PCA", "auto", "quick"))
+    gain_table(options, title, methods, ("PCA", "auto", "quick"))
 
 
 def gain_test_guarded(options):
     methods = {name: ours(options, name) for name in (*options.methods, "glf")}
     methods |= {f"{name} pretrained": ours(options, unrolled.pretrained(name)) for name in options.methods}
-    _gain_table(
+    gain_table(
         options, "The gain test, with the guard", methods | {"sdtvla, bare": ours(options, "sdtvla", guard=False)}
     )
 
 
-def no_noise_added(options):
+def no_noise_added(options, method="auto", name="The default"):
     columns = ("Bands whose mean moves by over half their noise", "Bands that fail the check")
-    row = table("The default on whole cubes, with no noise added", "Scene", "Bands", *columns)
-    for name in SCENES:
-        cube = stored(options.data, name)[0]
+    row = table(f"{name} on whole cubes, with no noise added", "Scene", "Bands", *columns)
+    for scene_name in SCENES:
+        cube = stored(options.data, scene_name)[0]
         cube = cube[cube.std((1, 2)) > 0]
-        result = ours(options, "auto")(cube)
+        result = ours(options, method)(cube)
         moved = np.abs((result - cube).mean((1, 2), dtype=float)) > own_noise(cube) / 2
         units = scene_units(lambda rows, columns, cube=cube: cube[:, rows, columns], cube.shape, None)
-        row(name, len(cube), moved.sum(), judge([(cube, result)], units, options.device).failed.sum())
+        row(scene_name, len(cube), moved.sum(), judge([(cube, result)], units, options.device).failed.sum())
 
 
 def instrument_noise(options):

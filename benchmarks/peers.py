@@ -25,7 +25,7 @@ OURS, THEIRS = "#1f5f9f", "#b0763a"
 
 def our_methods():
     """Each builds a module."""
-    return METHODS | {f"{name} pretrained": partial(unrolled.pretrained, name) for name in ADMM_METHODS}
+    return METHODS | {f"{name} pretrained": partial(unrolled.pretrained, name) for name in (*ADMM_METHODS, "prior")}
 
 
 def peer_methods():

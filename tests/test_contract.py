@@ -37,7 +37,11 @@ def conditioned():
     return model
 
 
-BUILDERS = {name: partial(quick, name) for name in METHODS} | {"unrolled": conditioned}
+def with_prior():
+    return unrolled.Unrolled(quick("sdtvla"), 2, prior=unrolled.SubspacePrior(width=4, components=3))
+
+
+BUILDERS = {name: partial(quick, name) for name in METHODS} | {"unrolled": conditioned, "prior": with_prior}
 
 
 @pytest.fixture(params=BUILDERS)

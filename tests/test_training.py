@@ -1,6 +1,7 @@
 import csv
 import sys
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -18,6 +19,7 @@ from .helpers import ROOT, noisy_scene, psnr, run_python, small_cube
 pytestmark = pytest.mark.filterwarnings("ignore:.*(num_workers|logging interval|exists and is not empty|LeafSpec)")
 
 TINY = ["--data.scenes=3", "--data.crop_size=16", "--data.crop_bands=20", "--data.crops_per_epoch=4"]
+TINY += ["--trainer.check_val_every_n_epoch=1"]
 TINY += ["--data.validation_crops=2", "--trainer.max_epochs=1", "--trainer.accelerator=cpu", "--model.stages=2"]
 
 
@@ -147,3 +149,59 @@ def test_every_trained_parameter_gets_a_gradient_as_ddp_demands(learn):
     model = unrolled.Unrolled(torch_hsi.SDTVLA(), 4, learn=learn, noise_conditioned=True)
     model(small_cube(dtype=torch.float32)).sum().backward()
     assert all(parameter.grad is not None for parameter in model.parameters() if parameter.requires_grad)
+
+
+def test_the_prior_learns_alone_and_then_through_the_stages_and_resumes(run, tmp_path, monkeypatch):
+    seen, step = [], UnrolledTraining.training_step
+
+    def noting(self, batch, index):
+        seen.append("images" in batch[0])
+        return step(self, batch, index)
+
+    monkeypatch.setattr(UnrolledTraining, "training_step", noting)
+    small = ("--model.prior={width: 8}", "--data.patch_share=0.7", "--trainer.max_epochs=3")
+    run("fit", "prior", *small, "--trainer.max_steps=4")
+    first = torch.load(checkpoint(tmp_path), weights_only=True)["state_dict"]
+    run("fit", "prior", *small, f"--ckpt_path={checkpoint(tmp_path)}")
+    last = max(tmp_path.glob("runs/*/*/checkpoints/last.ckpt"), key=lambda path: path.stat().st_mtime)
+    last = torch.load(last, weights_only=True)["state_dict"]
+    assert seen == [True] * 8 + [False] * 4
+    assert not first["model.prior_factors"].any() and last["model.prior_factors"].all()
+    assert all(not torch.equal(first[name], last[name]) for name in first if name.startswith("model.prior."))
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--model.prior=null"], "the model has none"),
+        (["--trainer.reload_dataloaders_every_n_epochs=0"], "reload_dataloaders"),
+        (["--data.already_noisy=true"], "fine_tune"),
+    ],
+)
+def test_patches_that_cannot_be_used_are_refused(run, more, message):
+    with pytest.raises(ValueError, match=message):
+        run("fit", "prior", "--trainer.max_epochs=2", *more)
+
+
+@pytest.mark.parametrize(("initial", "is_noisy"), [("prior", "true"), ("mine.safetensors", "false")])
+def test_fine_tuning_starts_from_the_model_that_is_named(run, cubes, tmp_path, initial, is_noisy):
+    before = unrolled.pretrained("prior" if initial == "prior" else "3datvlr")
+    unrolled.save(before, tmp_path / "mine.safetensors")
+    run("fit", "fine_tune", f"--model.initial={initial}", f"--data.folder={cubes}", f"--data.already_noisy={is_noisy}")
+    unrolled.export(checkpoint(tmp_path), tmp_path / "after.safetensors")
+    after = unrolled.load(tmp_path / "after.safetensors")
+    changes = [(old - new).abs().max() for old, new in zip(before.parameters(), after.parameters(), strict=True)]
+    assert type(after.solver) is type(before.solver) and 0 < max(changes) < 0.02
+
+
+def test_pictures_reach_a_logger_that_takes_images(tmp_path):
+    class Album(lightning.pytorch.loggers.CSVLogger):
+        def log_image(self, key, images, step):
+            pictures[key] = images[0]
+
+    pictures, data = {}, CubeData(scenes=2, crop_size=20, crop_bands=40, validation_crops=2, noise="glf-5")
+    trainer = lightning.Trainer(logger=Album(tmp_path), accelerator="cpu", enable_progress_bar=False)
+    trainer.validate(UnrolledTraining(initial="sdtvla"), data, verbose=False)
+    before, after, removed, clean = np.split(pictures["val/before_and_after"].astype(float), 4, 1)
+    assert before.shape == (20, 20, 3) and abs(removed.mean() - 128) < 10
+    assert np.abs(after - clean).mean() < np.abs(before - clean).mean() / 2

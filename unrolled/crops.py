@@ -28,10 +28,16 @@ class Scene(Protocol):
         """Values near [0, 1], and where they are valid."""
 
 
-class GeneratedScene:
-    """With ``noise_kind`` it is noisy once and for all, as a real noisy scene is, and the clean cube is not kept."""
+class _HeldScene:
+    cube: Tensor
 
-    def __init__(self, seed: int, side: int, noise_kind: str | None = None, radiance: bool = False) -> None:
+    def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        window = self.cube[:, rows, columns]
+        return window, torch.ones_like(window, dtype=torch.bool)
+
+
+class GeneratedScene(_HeldScene):
+    def __init__(self, seed: int, side: int, radiance: bool = False) -> None:
         rng = np.random.default_rng(seed)
         self.name, self.shape = f"generated-{seed}", (int(rng.integers(60, 220)), side, side)
         # A few bright targets leave most of a real scene dark once it is scaled to [0, 1].
@@ -41,12 +47,15 @@ class GeneratedScene:
             self.cube = _as_denoise_scales(radiance_scene(*self.shape, materials=materials, seed=seed).numpy())
         else:
             self.cube = synthetic_scene(*self.shape, materials=materials, seed=seed) * brightness
-        if noise_kind:
-            self.cube = draw_noise(noise_kind, rng)(self.cube, seed)
 
-    def read(self, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
-        window = self.cube[:, rows, columns]
-        return window, torch.ones_like(window, dtype=torch.bool)
+
+class NoisyScene(_HeldScene):
+    """Noisy once and for all, as a measured scene is. The clean cube is not kept."""
+
+    def __init__(self, scene: Scene, noise_kind: str, seed: int) -> None:
+        self.name, self.shape = scene.name, scene.shape
+        model = draw_noise(noise_kind, np.random.default_rng([seed, 1]))
+        self.cube = model(scene.read(slice(None), slice(None))[0], seed)
 
 
 def _as_denoise_scales(counts: np.ndarray) -> Tensor:

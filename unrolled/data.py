@@ -9,9 +9,16 @@ from torch.utils.data import DataLoader
 from torch_hsi.checks import check_choice, check_count
 from torch_hsi.noise import CASES
 
-from .crops import Crops, FileScene, GeneratedScene, Scene, cube_paths
+from .crops import Crops, FileScene, GeneratedScene, NoisyScene, Scene, cube_paths
+from .patches import Patches, PictureScene
 
 _TEST_SEEDS = 10**6
+_PICTURE_SIDE = 128
+
+
+def _is_due(number: int, share: float) -> bool:
+    """Spreads a share evenly, so that validation gets its part too."""
+    return int((number + 1) * share) > int(number * share)
 
 
 class CubeData(LightningDataModule):
@@ -33,6 +40,8 @@ class CubeData(LightningDataModule):
         nodata: The value of missing data, if the files do not say.
         workers: Loader processes.
         radiance_share: The share of generated scenes that look like a sensor's radiance, not smooth reflectance.
+        picture_share: The share that are dead leaves, landscapes and photographs, with measured spectra.
+        patch_share: The share of the epochs, at the start, in which a prior learns alone from patches of those.
     """
 
     def __init__(
@@ -52,12 +61,22 @@ class CubeData(LightningDataModule):
         nodata: float | None = None,
         workers: int = 0,
         radiance_share: float = 0.0,
+        picture_share: float = 0.0,
+        patch_share: float = 0.0,
     ) -> None:
         super().__init__()
         if not 0 <= validation_fraction < 1:
             raise ValueError(f"validation_fraction must be from 0 to below 1, got {validation_fraction}")
-        if not 0 <= radiance_share <= 1:
-            raise ValueError(f"radiance_share must be from 0 to 1, got {radiance_share}")
+        shares = {"radiance_share": radiance_share, "picture_share": picture_share, "patch_share": patch_share}
+        for name, share in shares.items():
+            if not 0 <= share <= 1:
+                raise ValueError(f"{name} must be from 0 to 1, got {share}")
+        if patch_share and (folder or already_noisy or not picture_share):
+            raise ValueError(
+                "patch_share needs clean generated scenes and a picture_share; for your own cubes, set it to 0 "
+                "or use configs/fine_tune.yaml"
+            )
+        self.picture_share, self.patch_share = picture_share, patch_share
         self.radiance_share, self.first_step = radiance_share, 0
         self.folder, self.already_noisy, self.validation_fraction = folder, already_noisy, validation_fraction
         self.noise = check_choice("noise", noise, ("varied", *CASES))
@@ -70,9 +89,18 @@ class CubeData(LightningDataModule):
         self.validation_scenes: list[Scene] = []
 
     def _generated(self, first_seed: int, count: int, noisy: bool) -> list[Scene]:
-        side, share, kind = max(80, self.crop_size), self.radiance_share, self.noise if noisy else None
-        # Spread evenly, so that validation gets its share too.
-        return [GeneratedScene(first_seed + n, side, kind, int((n + 1) * share) > int(n * share)) for n in range(count)]
+        scenes: list[Scene] = []
+        others = 0
+        for number in range(count):
+            if _is_due(number, self.picture_share):
+                scenes.append(PictureScene(first_seed + number, max(_PICTURE_SIDE, self.crop_size)))
+            else:
+                is_radiance, others = _is_due(others, self.radiance_share), others + 1
+                scenes.append(GeneratedScene(first_seed + number, max(80, self.crop_size), is_radiance))
+        return [NoisyScene(scene, self.noise, first_seed + n) for n, scene in enumerate(scenes)] if noisy else scenes
+
+    def patch_epochs(self) -> int:
+        return int(self.patch_share * (self.trainer.max_epochs or 0)) if self.trainer and self.patch_share else 0
 
     def setup(self, stage: str) -> None:
         if self.training_scenes:
@@ -96,6 +124,12 @@ class CubeData(LightningDataModule):
         return DataLoader(crops, self.batch_size, shuffle=seed is None, num_workers=self.workers, collate_fn=list)
 
     def train_dataloader(self) -> DataLoader:
+        if self.trainer and self.trainer.current_epoch < self.patch_epochs():
+            if getattr(self.trainer, "reload_dataloaders_every_n_epochs", 1) != 1:
+                raise ValueError("patch_share needs trainer.reload_dataloaders_every_n_epochs: 1")
+            pictures = [scene for scene in self.training_scenes if isinstance(scene, PictureScene)]
+            patches = Patches(pictures, self.crops_per_epoch, self.crop_size, self.first_step)
+            return DataLoader(patches, self.batch_size, num_workers=self.workers, collate_fn=list)
         return self._loader(self.training_scenes, self.crops_per_epoch, not self.already_noisy, None)
 
     def val_dataloader(self) -> DataLoader | list:

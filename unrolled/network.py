@@ -1,16 +1,20 @@
 """A solver's own step, run for a few stages with learned weights."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hsi.checks import check_choice, check_count
 from torch_hsi.estimation.defects import without_defects
-from torch_hsi.solvers.admm import ADMMSolver
+from torch_hsi.estimation.piles import without_salt
+from torch_hsi.solvers.admm import ADMMSolver, Proximal, Setup
 from torch_hsi.solvers.denoiser import Observation
 from torch_hsi.solvers.iterative import IterativeDenoiser
 
+from .judgement import Judgement
+from .proximal import FACTORS, Carried, proximal_step
 from .schedules import NoiseConditioner, factor
 
 
@@ -25,6 +29,8 @@ class Unrolled(IterativeDenoiser):
         noise_conditioned: Add a small network that gives each band its own factors from that band's noise, and
             that discounts far outliers if ``sparse_weight`` is learned. Dead lines and stuck values get no weight.
         checkpointing: Recompute the stages in the backward pass, which saves memory.
+        prior: A denoiser to run after the solver's step in each stage, such as :class:`SubspacePrior`. It is called as
+            ``prior(x, sigma)``, with whole cubes under white noise and ``sigma`` of shape ``(batch, 1, 1, 1)``.
 
     >>> import torch_hsi
     >>> noisy = torch.rand(8, 16, 16)
@@ -41,6 +47,7 @@ class Unrolled(IterativeDenoiser):
         tied: bool = False,
         noise_conditioned: bool = False,
         checkpointing: bool = False,
+        prior: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(solver, ADMMSolver):
@@ -58,11 +65,20 @@ class Unrolled(IterativeDenoiser):
         self.conditioner = NoiseConditioner(rows, len(self.learn)) if noise_conditioned else None
         if self.conditioner is not None and "sparse_weight" not in self.learn:
             self.conditioner.cut_bias.requires_grad_(False)  # nothing uses it then, which DDP would not allow
+        if not isinstance(prior, nn.Module | None):
+            raise TypeError(f"prior must be a module that is called as prior(x, sigma), got {prior!r}")
+        self.prior = prior
+        if prior is not None:
+            self.cubes_in_memory += 24
+            self.prior_factors = nn.Parameter(torch.zeros(rows, FACTORS))
 
     def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:
-        if self.noise_conditioned:
-            observation = observation._replace(valid=without_defects(observation.noisy, observation.valid))
-        setup = self.solver.setup(observation)
+        noisy, valid = observation.noisy, observation.valid
+        if self.prior is not None:  # a sample would take salt for its band's end, although a few values lie beyond
+            valid = without_salt(noisy, without_defects(noisy, valid, pixels=noisy[0, 0].numel()))
+        elif self.noise_conditioned:
+            valid = without_defects(noisy, valid)
+        setup = self.solver.setup(observation._replace(valid=valid))
 
         def schedule(stage: int, estimate: Tensor) -> dict[str, Tensor]:
             row = 0 if self.tied else stage
@@ -78,6 +94,21 @@ class Unrolled(IterativeDenoiser):
                 weights["sparse_weight"] = weights["sparse_weight"] / discount
             return weights
 
-        return self.solver.iterate(
-            setup, schedule, self.stages, record=record, recompute=self.checkpointing or self.solver.checkpointing
-        )
+        recompute, proximal = self.checkpointing or self.solver.checkpointing, self._proximal(setup, observation)
+        return self.solver.iterate(setup, schedule, self.stages, record=record, recompute=recompute, proximal=proximal)
+
+    def _proximal(self, setup: Setup, observation: Observation) -> Proximal | None:
+        if (network := self.prior) is None:
+            return None
+
+        def step(stage: int, solved: Tensor, carried: Carried) -> tuple[Tensor, Carried]:
+            logarithms = self.prior_factors[0 if self.tied else stage].to(solved)
+            carried = proximal_step(network, logarithms, carried, solved, stage == 0)
+            return carried.estimate, carried
+
+        return Proximal(step, Carried(*Judgement.of(setup, observation.sigma is not None)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "prior"):  # it was pickled without
+            self.prior = None

@@ -19,9 +19,11 @@ from torch_hsi.solvers.admm import ADMMSolver, Default
 from torch_hsi.solvers.registry import METHODS, build_method
 
 from .network import Unrolled
+from .prior import SubspacePrior
 
 FORMAT, FORMAT_VERSION = "torch-hsi-unrolled", 1
 CHECKPOINT_KEY = "torch_hsi"
+_FROM_ELSEWHERE = "from elsewhere"
 _PRETRAINED = Path(__file__).parent / "weights"
 
 
@@ -34,6 +36,8 @@ def describe(model: Unrolled) -> dict[str, Any]:
     settings: dict[str, Any] = solver.settings() | {"compile": False}
     del settings["checkpointing"]  # it changes no result
     tensors = {name: isinstance(value, nn.Parameter) for name, value in settings.items() if isinstance(value, Tensor)}
+    prior = model.prior.settings() if type(model.prior) is SubspacePrior else _FROM_ELSEWHERE
+    network = {name: getattr(model, name) for name in ("stages", "learn", "tied", "noise_conditioned")}
     return {
         "version": FORMAT_VERSION,
         "method": names[0],
@@ -42,7 +46,7 @@ def describe(model: Unrolled) -> dict[str, Any]:
         # The factors multiply these, so they travel with them, and a release with other defaults changes nothing.
         "defaults": {name: list(rule) for name, rule in solver.defaults.items()},
         "rank_rule": list(solver.rank_rule),
-        "network": {name: getattr(model, name) for name in ("stages", "learn", "tied", "noise_conditioned")},
+        "network": network if model.prior is None else network | {"prior": prior},
     }
 
 
@@ -62,15 +66,23 @@ def check_version(path: object, version: int) -> None:
         )
 
 
-def _build(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Unrolled:
+def _build(description: Mapping[str, Any], state: Mapping[str, Tensor], prior: nn.Module | None = None) -> Unrolled:
     settings = dict(description["settings"])
     for name, is_parameter in description["tensor_settings"].items():
         value = state[f"solver.{name}"].clone()
         settings[name] = nn.Parameter(value) if is_parameter else value
     solver: Any = build_method(description["method"], **settings)
     adopt_defaults(solver, description)
+    network = dict(description["network"])
+    stored = network.pop("prior", None)
+    if stored == _FROM_ELSEWHERE and prior is None:
+        raise ValueError(
+            "its prior is not one of torch-hsi's; build that network, and pass it to unrolled.load as prior"
+        )
+    if stored != _FROM_ELSEWHERE and prior is not None:
+        raise ValueError("the file holds its whole model; leave out prior")
     with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random numbers on
-        model = Unrolled(solver, **description["network"])
+        model = Unrolled(solver, **network, prior=SubspacePrior(**stored) if isinstance(stored, dict) else prior)
     model.to(state["log_factors"].dtype).load_state_dict(state)
     return model
 
@@ -98,8 +110,8 @@ def save(model: Unrolled, path: str | os.PathLike, *, notes: str = "", overwrite
         temporary.write_bytes(safetensors.torch.save(state, metadata))
 
 
-def load(path: str | os.PathLike) -> Unrolled:
-    """Read a weights file. Nothing is unpickled."""
+def load(path: str | os.PathLike, *, prior: nn.Module | None = None) -> Unrolled:
+    """Read a weights file. Nothing is unpickled, so a ``prior`` from elsewhere must be passed to take its weights."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the weights file {path} does not exist; check the path")
     try:
@@ -115,12 +127,12 @@ def load(path: str | os.PathLike) -> Unrolled:
     check_version(path, int(metadata["version"]))
     layout, are_floats = (
         _layout_checksum(state),
-        all(tensor.is_floating_point() for name, tensor in state.items() if not name.startswith("solver.")),
+        all(tensor.is_floating_point() for name, tensor in state.items() if not name.startswith(("solver.", "prior."))),
     )
     is_whole = metadata.get("sha256") == _checksum(metadata.get("configuration", ""), state)
     if not (is_whole and are_floats and metadata.get("layout_sha256", layout) == layout):
         raise ValueError(f"{path} is damaged: its checksum does not match; copy or export it again")
-    return _build(json.loads(metadata["configuration"]), state).eval()
+    return _build(json.loads(metadata["configuration"]), state, prior).eval()
 
 
 def export(checkpoint: str | os.PathLike, path: str | os.PathLike, *, notes: str = "", overwrite: bool = False) -> None:
@@ -138,6 +150,12 @@ def export(checkpoint: str | os.PathLike, path: str | os.PathLike, *, notes: str
 
 
 def pretrained(method: str) -> Unrolled:
-    """The model that ships for ``"3datvlr"``, ``"sdtvla"``, ``"glsstv"`` or ``"llxrgtv"``."""
+    """The model that ships as ``"prior"``, ``"3datvlr"``, ``"sdtvla"``, ``"glsstv"`` or ``"llxrgtv"``."""
     names = sorted(path.stem for path in _PRETRAINED.glob("*.safetensors"))
     return load(_PRETRAINED / f"{check_choice('pretrained model', str(method).lower(), names)}.safetensors")
+
+
+def by_name_or_path(source: str) -> Unrolled:
+    """A file if there is one, else a pretrained model."""
+    is_name = source.lower() in (*METHODS, "prior") and not Path(source).is_file()
+    return pretrained(source) if is_name else load(source)

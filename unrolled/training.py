@@ -2,12 +2,14 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
 from torch_hsi import estimate_noise, io, metrics
@@ -17,12 +19,17 @@ from torch_hsi.pipeline.api import tiling_for
 from torch_hsi.pipeline.job import TileJob, stream
 from torch_hsi.solvers.registry import build_method
 
-from .crops import FileScene, GeneratedScene
+from .crops import FileScene, NoisyScene
 from .data import CubeData
 from .network import Unrolled
-from .storage import CHECKPOINT_KEY, adopt_defaults, check_version, describe
+from .optimiser import AdamWithMuon
+from .pictures import log_pictures, side_by_side
+from .prior import SubspacePrior
+from .storage import CHECKPOINT_KEY, adopt_defaults, by_name_or_path, check_version, describe
 
 Item = dict[str, Any]
+_WARM_UP_STEPS = 50
+_RATE_THROUGH_STAGES = 0.03  # of a prior that has learned alone
 
 
 def log_error(estimate: Tensor, clean: Tensor, mask: Tensor | None) -> Tensor:
@@ -46,6 +53,21 @@ def blind_spot_error(model: Unrolled, noisy: Tensor, mask: Tensor | None, share:
     return (100 * (1 - torch.exp(-residual.square() / 8)) * hidden).sum() / hidden.sum().clamp_min(1)
 
 
+def patch_error(prior: SubspacePrior, images: Tensor) -> Tensor:
+    """In dB of the noise in one component. The floor is what a measured cube's other components add."""
+    is_quick = images.is_cpu and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    estimate = prior.images(images + torch.randn_like(images), torch.bfloat16 if is_quick else None)
+    return 10 * ((estimate - images).square().mean((-2, -1)).sum(-1) + 0.1).log10().mean()
+
+
+def _is_wide_matrix(parameter: Tensor) -> bool:
+    return parameter.ndim == 2 and min(parameter.shape) > 4
+
+
+def _cosine(progress: float) -> float:
+    return math.cos(math.pi / 2 * min(progress, 1)) ** 2
+
+
 class UnrolledTraining(LightningModule):
     """Trains an unrolled solver with Adam and a cosine schedule.
 
@@ -60,6 +82,9 @@ class UnrolledTraining(LightningModule):
         learning_rate: At the start.
         hidden_share: The share of values to hide when the data have no clean cubes.
         predictions: The folder that ``predict`` writes to.
+        prior: Arguments of a ``SubspacePrior`` to run in each stage; ``{}`` for its defaults.
+        prior_learning_rate: Of the prior's own weights, at the start.
+        initial: A pretrained model's name, or a weights file, to fine-tune. It brings its own method and stages.
     """
 
     def __init__(
@@ -74,14 +99,23 @@ class UnrolledTraining(LightningModule):
         learning_rate: float = 0.04,
         hidden_share: float = 0.1,
         predictions: str = "predictions",
+        prior: dict[str, int] | None = None,
+        prior_learning_rate: float = 1e-4,
+        initial: str | None = None,
     ) -> None:
         super().__init__()
         if not 0 < hidden_share < 1:
             raise ValueError(f"hidden_share must be between 0 and 1, got {hidden_share}")
         self.save_hyperparameters()
-        solver: Any = build_method(method, **(settings or {}))
-        options = {"tied": tied, "noise_conditioned": noise_conditioned, "checkpointing": checkpointing}
-        self.model = Unrolled(solver, stages, learn=learn, **options)
+        if initial is None:
+            solver: Any = build_method(method, **(settings or {}))
+            network = None if prior is None else SubspacePrior(**prior)
+            self.model = Unrolled(
+                solver, stages, learn=learn, tied=tied, noise_conditioned=noise_conditioned, prior=network
+            )
+        else:
+            self.model = by_name_or_path(initial).train()
+        self.model.checkpointing, self.prior_learning_rate = checkpointing, prior_learning_rate
         self.learning_rate, self.hidden_share, self.predictions = learning_rate, hidden_share, Path(predictions)
         scores = {"mpsnr": metrics.MPSNR(), "mssim": metrics.MSSIM(), "mfsim": metrics.MFSIM()}
         others = {"ergas": metrics.ERGAS(), "msa": metrics.MeanSpectralAngle()}
@@ -92,6 +126,8 @@ class UnrolledTraining(LightningModule):
 
     def _loss(self, item: Item, seed: int | None) -> Tensor:
         """A ``seed`` marks evaluation, which is repeatable and is scored."""
+        if "images" in item:
+            return self._patch_loss(item["images"])
         noisy, mask = item["noisy"], item["mask"]
         if "clean" not in item:
             return blind_spot_error(self.model, noisy, mask, self.hidden_share, seed)
@@ -99,6 +135,16 @@ class UnrolledTraining(LightningModule):
         if seed is not None and min(noisy.shape[-2:]) >= SSIM_WINDOW:
             self.scores.update(estimate if mask is None else estimate * mask, item["clean"])
         return log_error(estimate, item["clean"], mask)
+
+    def _patch_loss(self, images: Tensor) -> Tensor:
+        if not isinstance(self.model.prior, SubspacePrior):
+            raise ValueError("data.patch_share trains a prior, and the model has none; set model.prior, or that to 0")
+        # DDP wants a gradient for every parameter.
+        unused = sum(parameter.sum() for parameter in self._factors()) * 0 if self.trainer.world_size > 1 else 0
+        return patch_error(self.model.prior, images) + unused
+
+    def _factors(self) -> list[nn.Parameter]:
+        return [value for name, value in self.model.named_parameters() if not name.startswith("prior.")]
 
     def training_step(self, batch: list[Item], index: int) -> Tensor:
         loss = torch.stack([self._loss(item, None) for item in batch]).mean()
@@ -114,8 +160,13 @@ class UnrolledTraining(LightningModule):
     def _evaluate(self, stage: str, batch: list[Item], index: int) -> None:
         loss = torch.stack([self._loss(item, index) for item in batch]).mean()
         self.log(f"{stage}/loss", loss, prog_bar=True, batch_size=len(batch), sync_dist=True)
+        if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            log_pictures(self.loggers, f"{stage}/before_and_after", partial(self._picture, batch[0]), self.global_step)
         if "clean" in batch[0] and self.scores["mpsnr"].update_called:
             self.log_dict({f"{stage}/{name}": score for name, score in self.scores.items()}, batch_size=len(batch))
+
+    def _picture(self, item: Item) -> np.ndarray:
+        return side_by_side(item["noisy"], self.model(item["noisy"], mask=item["mask"]), item.get("clean"))
 
     def validation_step(self, batch: list[Item], index: int) -> None:
         self._evaluate("val", batch, index)
@@ -123,11 +174,11 @@ class UnrolledTraining(LightningModule):
     def test_step(self, batch: list[Item], index: int) -> None:
         self._evaluate("test", batch, index)
 
-    def predict_step(self, batch: list[FileScene | GeneratedScene], index: int) -> Path:
+    def predict_step(self, batch: list[FileScene | NoisyScene], index: int) -> Path:
         """Denoise one whole scene into a file, which keeps the input's name and format."""
         (scene,) = batch
         self.predictions.mkdir(parents=True, exist_ok=True)
-        if isinstance(scene, GeneratedScene):
+        if isinstance(scene, NoisyScene):
             path = self.predictions / f"{scene.name}.npy"
             io.write(path, self.model(scene.cube.to(self.device)).cpu().numpy(), overwrite=True)
             return path
@@ -142,12 +193,27 @@ class UnrolledTraining(LightningModule):
         return path
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
-        steps = max(1.0, self.trainer.estimated_stepping_batches)
-        # A function of the step alone, so that a resumed run may be longer than the first was to be.
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: math.cos(math.pi / 2 * min(step / steps, 1)) ** 2
-        )
+        steps, data = max(1.0, self.trainer.estimated_stepping_batches), getattr(self.trainer, "datamodule", None)
+        epochs_alone = data.patch_epochs() if isinstance(data, CubeData) else 0
+        alone = steps * epochs_alone / (self.trainer.max_epochs or 1)
+
+        # Functions of the step alone, so that a resumed run may be longer than the first was to be
+        def of_factors(step: int) -> float:
+            return _cosine(max(step - alone, 0) / max(steps - alone, 1))
+
+        def of_prior(step: int) -> float:
+            if step < alone:
+                return min((step + 1) / _WARM_UP_STEPS, 1 - step / alone)
+            return of_factors(step) * (_RATE_THROUGH_STAGES if alone else 1)
+
+        groups: list[dict[str, Any]] = [{"params": self._factors()}]
+        if self.model.prior is not None:
+            for matrices in (False, True):
+                chosen = [part for part in self.model.prior.parameters() if _is_wide_matrix(part) == matrices]
+                groups.append({"params": chosen, "lr": self.prior_learning_rate, "matrices": matrices})
+        optimizer = AdamWithMuon(groups, self.learning_rate, betas=(0.9, 0.98))
+        rates: list[Any] = [of_factors, of_prior, of_prior]
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rates[: len(groups)])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

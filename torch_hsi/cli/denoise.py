@@ -89,10 +89,9 @@ def _module(arguments: argparse.Namespace) -> Denoiser:
         return build_method(arguments.method or "auto", **dict(map(_setting, arguments.set)))
     if arguments.set:
         raise ValueError("a weights file carries its own settings; leave out --set")
-    import unrolled
+    from unrolled.storage import by_name_or_path
 
-    is_name = arguments.weights in METHODS and not Path(arguments.weights).exists()
-    model = unrolled.pretrained(arguments.weights) if is_name else unrolled.load(arguments.weights)
+    model = by_name_or_path(arguments.weights)
     if arguments.method and METHODS.get(arguments.method.lower()) is not type(model.solver):
         raise ValueError(f"{arguments.weights} is a {type(model.solver).__name__} model; leave out --method")
     return model

@@ -45,6 +45,11 @@ class Piles(NamedTuple):
         return (share > 0.95) & ((around < 0.6).sum(-1) >= WIDEST_DEAD_LINE) & (length >= 4 * SHORTEST_LINE)
 
 
+def without_salt(batch: Tensor, valid: Tensor) -> Tensor:
+    """``valid`` less the impulses at an end of their band that are too many to judge one by one."""
+    return valid & ~in_parts(BANDS, _judged, batch.detach().flatten(0, 1), valid.flatten(0, 1))[1].view_as(batch)
+
+
 def _heights(cube: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Towards the low end and the high one, with invalid values far from both."""
     hidden = as_numbers(valid, cube).sub_(1).mul_(_FAR)

@@ -35,6 +35,11 @@ def _rotated(change: Tensor, inverse_gap: Tensor, vectors: Tensor, rank: int) ->
     return vectors[..., :rank] * (1 - length / 2) + vectors @ (first + second)
 
 
+def perturbed_vectors(gram: Tensor, eigenvalues: Tensor, vectors: Tensor, rank: int) -> Tensor:
+    change, inverse_gap, _ = _terms(gram, eigenvalues, vectors)
+    return _rotated(change, inverse_gap, vectors, rank)
+
+
 def perturbed_basis(gram: Tensor, eigenvalues: Tensor, vectors: Tensor, rank: int) -> Tensor:
     """It follows the span of the leading vectors, and does not turn within it."""
     change, inverse_gap, _ = _terms(gram, eigenvalues, vectors)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .kernels import opaque
-from .perturbation import gaps, perturbed_basis, perturbed_operator, perturbed_values
+from .perturbation import gaps, perturbed_basis, perturbed_operator, perturbed_values, perturbed_vectors
 from .threads import on_all_cores
 from .tracing import needs_plain_operations
 
@@ -150,6 +150,12 @@ class Spectrum(NamedTuple):
         """The leading vectors, differentiable for any use that depends on their span alone."""
         function = perturbed_basis if needs_plain_operations() else _Basis.apply
         return function(self.gram, self.eigenvalues, self.vectors, rank)
+
+    def leading(self, rank: int) -> Tensor:
+        """The leading vectors, each differentiable by itself. Those that tie do not turn into each other."""
+        if self.gram.requires_grad or needs_plain_operations():
+            return perturbed_vectors(self.gram, self.eigenvalues, self.vectors, rank)
+        return self.vectors[..., :rank]
 
 
 def _spectrum(gram: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Spectrum:

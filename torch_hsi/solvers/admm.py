@@ -105,6 +105,9 @@ class HasEstimate(Protocol):
     @property
     def clean(self) -> Tensor: ...
 
+    @property
+    def _replace(self) -> Callable[..., Any]: ...
+
 
 State = TypeVar("State", bound=HasEstimate)
 Weights = TypeVar("Weights", bound=tuple)
@@ -122,11 +125,20 @@ class Setup(NamedTuple):
     """Each of the solver's weights as ``(batch, 1 or bands, 1, 1)``."""
 
 
+class Proximal(NamedTuple):
+    """A further step after each iteration."""
+
+    step: Callable[[int, Tensor, Any], tuple[Tensor, Any]]
+    """From the iteration's number, its estimate and what is carried, to the next two."""
+    carried: Any
+
+
 class _Run(NamedTuple):
     state: Any
     clean: Tensor
     running: Tensor
     changes: tuple[Tensor, ...]
+    carried: Any
 
 
 class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
@@ -253,6 +265,7 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         tol: float | None = None,
         record: bool = False,
         recompute: bool = False,
+        proximal: Proximal | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """Run the steps with the weights ``schedule(iteration, estimate)``.
 
@@ -261,13 +274,12 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
         """
         step = _compiled(type(self).step) if self.fused and not is_transformed() else type(self).step
 
-        is_plain = not self.fused and is_plain_data(
-            setup.start, setup.problem.noisy, *schedule(0, setup.start).values()
-        )
+        given = setup.start, setup.problem.noisy, *schedule(0, setup.start).values()
+        is_plain = not self.fused and proximal is None and is_plain_data(*given)
         problem = setup.problem._replace(owns_state=is_plain)
 
         def advance(run: _Run, first: int, end: int) -> _Run:
-            state, clean, running, changes = run
+            state, clean, running, changes, carried = run
             for iteration in range(first, end):
                 weights = self.weights_type(**schedule(iteration, clean))
                 if iteration == 0:
@@ -279,6 +291,9 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
                 if not is_transformed() and (recompute or (iteration and iteration % _RELEASE_INTERVAL == 0)):
                     release_idle_memory(clean)
                 state = step(self, problem, state, weights)
+                if proximal is not None:
+                    estimate, carried = proximal.step(iteration, state.clean, carried)
+                    state = state._replace(clean=estimate)
                 if recompute and state.clean.requires_grad:
                     state.clean.register_hook(release_idle_memory)
                 if record or tol is not None:
@@ -286,10 +301,11 @@ class ADMMSolver(IterativeDenoiser, Generic[State, Weights]):
                 # A cube that has converged keeps its result, so that it does not depend on the rest of the batch.
                 clean = state.clean if tol is None else torch.where(running[:, None, None, None], state.clean, clean)
                 running = running if tol is None else running & (changes[-1] > tol)
-            return _Run(state, clean, running, changes)
+            return _Run(state, clean, running, changes, carried)
 
         recompute = _recomputes(recompute)
-        run, done = _Run(None, setup.start, torch.ones_like(setup.sigma[:, 0], dtype=torch.bool), ()), 0
+        running = torch.ones_like(setup.sigma[:, 0], dtype=torch.bool)
+        run, done = _Run(None, setup.start, running, (), proximal and proximal.carried), 0
         while done < iterations:
             # The backward pass frees the later states first, which leaves room for longer stretches before them.
             end = done + (math.ceil(_STRETCH * math.sqrt(iterations - done)) if recompute and tol is None else 1)

@@ -1,0 +1,75 @@
+"""The pretrained model with a learned image prior."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_hsi
+import unrolled
+from torch_hsi.noise import add_noise
+
+from .common import MEASURED_FILES, REAL_SCENES, scene, score, table, timed
+from .gain import cropped, gains, whitened_pca, with_added_noise
+from .measured import gain_table, no_noise_added, ours, stored
+from .quality import kept_depth
+
+BALLOONS = "real/cave_balloons.npz"
+_ROOT = Path(__file__).parent.parent
+
+
+def studio_scene(path):
+    corner = torch.from_numpy(np.load(path)["cube"][:, :128, :128].astype(np.float32))
+    corner = corner - corner.amin((1, 2), keepdim=True)
+    return corner / corner.amax((1, 2), keepdim=True)
+
+
+def against_default(options):
+    row = table("The prior beside the default: MPSNR, and seconds", "Scene", "Case", "auto", "prior")
+    airborne = [(name, scene(options.data, name), "mixed") for name in REAL_SCENES]
+    files = (MEASURED_FILES["cave_cloth"], BALLOONS)
+    studio = [(Path(file).stem, studio_scene(options.data / file), "deep-mixture") for file in files]
+    for name, clean, heavy in airborne + studio:
+        for case in (heavy, "glf-5"):
+            noisy, modules = (
+                add_noise(clean, case, seed=options.seed),
+                (torch_hsi.AutoDenoiser(), unrolled.pretrained("prior")),
+            )
+            results = (
+                timed(lambda m=m, y=noisy, x=clean: score(m, y, x, options.device), options.device, 2) for m in modules
+            )
+            row(name, case, *(f"{decibels:.2f} in {seconds:.2f}" for decibels, seconds in results))
+
+
+def prior_on_measured(options):
+    model = unrolled.pretrained("prior")
+    methods = {"PCA": whitened_pca, "prior": ours(options, model), "prior, bare": ours(options, model, guard=False)}
+    gain_table(options, "The gain test", methods, ("prior",))
+    no_noise_added(options, model, "The prior")
+    row = table("The least that the bare prior keeps of three absorption features", *REAL_SCENES, "vegetation")
+    with torch.no_grad():
+        cubes = (scene(options.data, name) for name in (*REAL_SCENES, "vegetation"))
+        row(*(f"{kept_depth(model.to(options.device), clean, options.seed, options.device):.0%}" for clean in cubes))
+
+
+def fine_tuning(options):
+    """On AVIRIS cubes as they were measured. The gain test then scores other AVIRIS scenes."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("aviris_coast", "aviris_tanks"):
+            np.save(Path(folder, f"{name}.npy"), np.moveaxis(stored(options.data, name)[0], 0, -1))
+        command = [sys.executable, _ROOT / "train.py", "fit", "--config", _ROOT / "configs/fine_tune.yaml"]
+        command += ["--data.folder", folder, "--data.validation_fraction", "0"]
+        _, seconds = timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True), options.device)
+        unrolled.export(next(Path(folder).rglob("last.ckpt")), Path(folder, "tuned.safetensors"))
+        models = unrolled.pretrained("prior"), unrolled.load(Path(folder, "tuned.safetensors"))
+    row = table(f"The gain test, and {seconds / 60:.0f} minutes of fine-tuning", "Scene", "Before", "After")
+    for name in ("aviris_airport", "aviris_salinas", "jasper"):
+        cube = cropped(stored(options.data, name)[0])
+        noisy, sigma = with_added_noise(cube, options.seed)
+        row(name, *(gains(ours(options, model)(noisy), cube, sigma).mean() for model in models))
+
+
+TABLES = (against_default, prior_on_measured, fine_tuning)

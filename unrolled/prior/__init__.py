@@ -1,0 +1,5 @@
+"""The learned image prior."""
+
+from .module import SubspacePrior
+
+__all__ = ["SubspacePrior"]

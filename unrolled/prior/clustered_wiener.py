@@ -1,0 +1,85 @@
+"""Wiener filters that each image learns from itself, one for each kind of place in it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import fold, pad, unfold
+
+from torch_hsi.ops.portable import inverse_positive
+
+_SIDE, _FILTERED, _COMPARED = 3, 8, 4  # the side of a patch, and how many components it has for each purpose
+_PIXELS_PER_CLUSTER, _MOST_CLUSTERS, _CLUSTERING_ROUNDS = 300, 48, 4
+_LEVEL_DISCOUNT = 0.6  # patches that differ in their level alone need much the same filter
+_BLOCK, _SHARPENINGS = 96, 3
+
+
+def clustered(images: Tensor, pilot: Tensor) -> Tensor:
+    """Filter ``images`` under unit noise, in clusters of patches that are alike in the ``pilot``.
+
+    Components beyond the first few are the pilot's.
+    """
+    patches = _patches(images[:, :_FILTERED])
+    batch, pixels, size = patches.shape
+    count = min(max(pixels // _PIXELS_PER_CLUSTER, 1), _MOST_CLUSTERS)
+    compared = _patches(pilot[:, :_COMPARED].detach()).unflatten(-1, (-1, _SIDE**2))
+    labels = _labels((compared - _LEVEL_DISCOUNT * compared.mean(-1, keepdim=True)).flatten(-2), count)
+    members = _indicators(labels, count, patches)
+    samples = members.sum(1)[..., None].clamp_min(1)
+    means = members @ (members.mT @ patches / samples)
+
+    # Each cluster fills whole blocks, so that products of one shape serve clusters of any size.
+    places, owners = _in_blocks(labels, count)
+    places, owners = places[..., None].expand(-1, -1, size), _indicators(owners, count, patches)
+    blocks = patches.new_zeros(batch, owners.shape[1] * _BLOCK, size).scatter(1, places, patches - means)
+    blocks = blocks.unflatten(1, (-1, _BLOCK))
+    covariances = (owners.mT @ (blocks.mT @ blocks).flatten(-2) / samples).unflatten(-1, (size, size))
+    gains = (owners @ _gain(covariances, size / samples[..., None]).flatten(-2)).unflatten(-1, (size, size))
+    estimate = (blocks @ gains).flatten(1, 2).gather(1, places) + means
+
+    parts = estimate.mT, torch.ones_like(estimate[:1, :, : _SIDE**2]).mT
+    summed, cover = (fold(part, images.shape[-2:], _SIDE, padding=_SIDE // 2) for part in parts)
+    return torch.cat([summed / cover, pilot[:, _FILTERED:]], 1)
+
+
+def _patches(images: Tensor) -> Tensor:
+    """``(batch, pixels, values)``."""
+    return unfold(pad(images, (_SIDE // 2,) * 4, mode="replicate"), _SIDE).mT.contiguous()
+
+
+def _indicators(labels: Tensor, count: int, like: Tensor) -> Tensor:
+    return (labels[..., None] == torch.arange(count, device=labels.device)).to(like.dtype)
+
+
+def _labels(features: Tensor, count: int) -> Tensor:
+    """``(batch, pixels)``, by k-means from scattered pixels."""
+    pixels = features.shape[1]
+    centres = features[:, torch.arange(1, count + 1, device=features.device) * round(0.618 * pixels) % pixels]
+    for _ in range(_CLUSTERING_ROUNDS):
+        labels = (centres.square().sum(-1)[:, None] - 2 * features @ centres.mT).argmin(-1)
+        members = _indicators(labels, count, features)
+        centres = (members.mT @ features + 1e-3 * centres) / (members.sum(1)[..., None] + 1e-3)
+    return labels
+
+
+def _in_blocks(labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each pixel's place in a row of blocks, and each block's cluster, which is ``count`` for a spare one."""
+    seen = _indicators(labels, count, labels).cumsum(1)
+    lengths = (seen[:, -1] + _BLOCK - 1) // _BLOCK
+    ends = lengths.cumsum(1)
+    places = ((ends - lengths) * _BLOCK).gather(1, labels) + seen.gather(2, labels[..., None])[..., 0] - 1
+    numbers = torch.arange(labels.shape[1] // _BLOCK + count, device=labels.device)
+    return places, (numbers[:, None] >= ends[:, None]).sum(-1)
+
+
+def _gain(covariance: Tensor, ratio: Tensor) -> Tensor:
+    """Nearly Wiener's, and nothing for eigenvalues that noise explains. ``ratio`` is dimensions over samples.
+
+    A polynomial in one inverse takes the place of an eigendecomposition.
+    """
+    edge = (1 + ratio.sqrt()) ** 2
+    ridge = edge[..., 0] + 1e-5 * covariance.diagonal(dim1=-2, dim2=-1)
+    rest = inverse_positive(covariance + torch.diag_embed(ridge)) * edge
+    identity = torch.eye(rest.shape[-1], dtype=rest.dtype, device=rest.device)
+    step = identity - rest  # a half at the edge
+    for _ in range(_SHARPENINGS):
+        step = step @ step @ (3 * identity - 2 * step)
+    return step - step @ (rest + 2 * rest @ rest) * ((1 + ratio) / edge)

@@ -1,0 +1,37 @@
+"""What is too rare for the components to hold whole."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsi.ops.differences import BANDS, IMAGE
+
+_SIGNIFICANT, _PLAIN_EXCESS = 5.0, 4.0  # standard errors
+_TAMED = 9.0
+_WIDE_VARIANCE = 19**2  # of unit noise that is summed by (1, 2, 3, 2, 1) in both directions
+
+
+def rare_part(residual: Tensor) -> Tensor:
+    """Of a ``residual`` under unit noise: small windows with a significant mean, and pixels with far too much power."""
+    narrow = _summed(_summed(residual, (BANDS,), 5), IMAGE, 3)
+    wide = _summed(narrow, IMAGE, 3)
+    coherent = torch.maximum(
+        _significance(narrow.square() / (5 * 9)), _significance(wide.square() / (5 * _WIDE_VARIANCE))
+    )
+    power = residual.square().mean(BANDS, keepdim=True)
+    excess = torch.relu(1 - (1 + _PLAIN_EXCESS * (2 / residual.shape[BANDS]) ** 0.5) / power.clamp_min(1))
+    return residual * torch.maximum(coherent, excess)
+
+
+def _summed(x: Tensor, dims: tuple[int, ...], count: int) -> Tensor:
+    for dim in dims:
+        padded = pad(x, (0, 0) * (-1 - dim) + (count // 2,) * 2)
+        first, *others = (padded.narrow(dim, shift, x.shape[dim]) for shift in range(count))
+        x = sum(others, first)
+    return x
+
+
+def _significance(score: Tensor) -> Tensor:
+    """From 0 to 1. Noise that neighbours share raises every score, and so the limit."""
+    usual = score.clamp_max(_TAMED).mean(IMAGE, keepdim=True).clamp_min(1)
+    return (score * (2 / (_SIGNIFICANT**2 * usual)) - 1.5).clamp(0, 1)
