@@ -110,3 +110,14 @@ def test_real_sensor_noise_is_removed_from_the_worst_band_and_the_best_is_kept()
     result = torch_hsi.denoise(raw, band_axis=0)
     roughness = result.diff(dim=-1).std((1, 2)) / raw.diff(dim=-1).std((1, 2))
     assert roughness[-1] < 0.5 and roughness[25] > 0.9
+
+
+def test_a_faint_smooth_component_is_filtered_and_not_set_aside_as_strips():
+    position, place = torch.linspace(0, 1, 20)[:, None, None], torch.linspace(0, 1, 128)
+    plain = 0.5 + 0.3 * (1 - position / 2) * torch.sin(5 * place[:, None]) * torch.cos(4 * place)
+    faint = 0.02 * torch.cos(9 * position) * (torch.cos(11 * place[:, None]) + torch.sin(13 * place))
+    with_it, without = (
+        psnr(torch_hsi.AutoDenoiser()(clean + 0.1 * torch.randn(clean.shape)), clean)
+        for clean in (plain + faint, plain)
+    )
+    assert with_it > without - 3.5, (with_it, without)

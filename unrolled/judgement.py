@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsi.estimation.lines import across, stripe_directions, stripe_prior
+from torch_hsi.estimation.lines import STRIPE_CAUTION, across, least_in_size, stripe_directions, stripe_prior
 from torch_hsi.estimation.regression import FEW_BANDS
 from torch_hsi.estimation.robust import pixel_variance, robust_scale, sampled
 from torch_hsi.ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
@@ -28,7 +28,6 @@ _LEAST_SHARE, _LARGEST_LEVERAGE, _LEAST_FREEDOM = 0.6, 0.99, 0.3
 _WHITENED_ERROR = 0.3
 _STEP_TO_PREDICTION = 0.7
 _DOUBTED = 0.02  # the weight of an outlier in its line's mean, since a strong stripe looks like outliers
-_STRIPE_CAUTION = 1.5
 
 
 def _total(x: Tensor) -> Tensor:
@@ -145,9 +144,8 @@ class Judgement(NamedTuple):
             size = earlier + shift
             if self.outside is not None:  # a stripe is no larger than it is outside the scene's subspace
                 free = self.outside.diagonal(dim1=1, dim2=2)[..., None, None].clamp_min(_LEAST_FREEDOM)
-                proof = earlier + _through(self.outside, shift) / free
-                size = torch.minimum(proof, size).relu() - (-torch.maximum(proof, size)).relu()
-            striped, spread = stripe_prior(size, _STRIPE_CAUTION * variance, across(along))
+                size = least_in_size(size, earlier + _through(self.outside, shift) / free)
+            striped, spread = stripe_prior(size, STRIPE_CAUTION * variance, across(along))
             offsets[along] = size * striped * (1 - variance / spread)
             values = values + (earlier - offsets[along])
         return self._replace(values=values, offsets=tuple(offsets.values()))

@@ -7,6 +7,7 @@ from ..ops.differences import HEIGHT, WIDTH
 from ..ops.filters import median_of_five, mirrored
 
 _SHORTEST_STRIPE, _FEWEST_LINES = 16, 5
+STRIPE_CAUTION = 1.5  # times the variance of a line's mean, which has some scene in it too
 
 
 def across(along: int) -> int:
@@ -42,6 +43,11 @@ def without_lines(cube: Tensor, present: Tensor, reach: int) -> Tensor:
             profile = profile - total / count.clamp_min(1)
         cube = torch.addcmul(cube, profile, weight, value=-1)
     return cube
+
+
+def least_in_size(first: Tensor, second: Tensor) -> Tensor:
+    """Whichever is nearer to zero, or zero where their signs differ."""
+    return torch.minimum(first, second).relu() - (-torch.maximum(first, second)).relu()
 
 
 def stripe_prior(measured: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:

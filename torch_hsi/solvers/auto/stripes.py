@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...estimation.lines import across, line_contrast, stripe_directions, stripe_prior
+from ...estimation.lines import STRIPE_CAUTION, across, least_in_size, line_contrast, stripe_directions, stripe_prior
 from ...ops.differences import BANDS, HEIGHT, IMAGE, WIDTH
 from ...ops.filters import median_of, mirrored
 from ...ops.masks import as_numbers, has_any
@@ -18,6 +18,7 @@ from .state import Beliefs, Measured
 _WIDEST = 3
 _UNIFORM_SPREAD, _UNIFORM_CONTRAST = 10, 20
 _TELLING_BANDS = 16
+_PLAIN_STRIP = 4  # times chance, where the scene varies; less is a faint component, which the filters must see
 _MEDIAN_SQUARE_ABOUT_MEDIAN = 0.3  # of unit noise less its running median
 
 
@@ -66,13 +67,14 @@ class Stripes(NamedTuple):
             mean = total / (weight + 1e-6)
             score = mean * total
             evidence = torch.maximum(score.mean(0) / 1.2, (score / 6).square())
-            mean = (mean * (1 - 1 / evidence.clamp_min(1))).unsqueeze(along)
+            # A uniform strip is there to be averaged, so its mean stays as it was measured.
+            mean = (mean * (1 - (kind[lines] != 2) / evidence.clamp_min(1))).unsqueeze(along)
             means[along] = torch.zeros_like(self.strips[along]).index_copy(dim, lines, mean)
         return means
 
     @staticmethod
     def refit(cube: Measured, beliefs: Beliefs) -> Beliefs:
-        """The residual's line means give a stripe's size. Whether it is one is judged outside the subspace alone,
+        """The residual's line means give a stripe's size. It is no larger than it is outside the subspace,
         since the filter also leaves some of the scene's weak components in the residual.
         """
         scene, residual = beliefs.scene, beliefs.residual
@@ -93,7 +95,8 @@ class Stripes(NamedTuple):
                 shift = (scene.outside @ (free * shift).flatten(1)).view_as(shift) / kept
                 proof, error = earlier + shift * (2 * kept).clamp_max(1), error * (free / kept).clamp_min(1)
             strips[along] = _strip_offsets(size, error, uniform[along], along)
-            own[along] = (size - strips[along]) * _stripe_share(proof - strips[along], error, along)
+            size = least_in_size(size - strips[along], proof - strips[along])
+            own[along] = size * _stripe_share(size, STRIPE_CAUTION * error, along)
             changes[along] = changes[along] + earlier - own[along] - strips[along]
         residual = in_parts(
             HEIGHT,
@@ -138,7 +141,7 @@ def _strip_offsets(offsets: Tensor, error: Tensor, uniform: Tensor, along: int) 
     to_the_edge = _running_median(offsets.index_select(dim, places), along)
     scatter = median((offsets - common).square(), dim, keepdim=True) / _MEDIAN_SQUARE_ABOUT_MEDIAN
     chance = torch.maximum(error, scatter)
-    in_most_bands = median(to_the_edge.square() / chance, BANDS, keepdim=True) > 1
+    in_most_bands = median(to_the_edge.square() / chance, BANDS, keepdim=True) > torch.where(uniform, 1, _PLAIN_STRIP)
     # A few stripes side by side can carry a median, but they do not agree as a strip's lines do.
     low, high = offsets.detach().unfold(dim, _WIDEST + 1, 1).aminmax(dim=-1)
     least = (torch.maximum(low, -high) - (high - low) / 2).movedim(dim, -1)
