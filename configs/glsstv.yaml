@@ -10,6 +10,9 @@ model:
   learning_rate: 0.05
 data:
   noise: varied
+  scenes: 128
+  picture_share: 0.4
+  radiance_share: 0.4
   crop_size: 30
   crop_bands: 160
   crops_per_epoch: 200

@@ -12,6 +12,9 @@ model:
   learning_rate: 0.05
 data:
   noise: varied
+  scenes: 128
+  picture_share: 0.4
+  radiance_share: 0.4
   crop_size: 40
   crop_bands: 160
   crops_per_epoch: 200

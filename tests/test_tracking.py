@@ -12,7 +12,7 @@ import unrolled
 from torch_hsi.ops.tracking import Tracked
 from torch_hsi.solvers.registry import METHODS
 
-from .helpers import noisy_scene, psnr, small_cube
+from .helpers import ROOT, noisy_scene, psnr, small_cube
 from .test_contract import DEGENERATE, CountHostReads
 
 each_method = pytest.mark.parametrize("name", ["glsstv", "llxrgtv", "llrsstv"])
@@ -108,7 +108,7 @@ def test_overwriting_the_state_changes_nothing(name):
 
 
 def test_stored_models_keep_their_path(tmp_path):
-    assert unrolled.pretrained("glsstv").solver.path == "gram"
+    assert unrolled.load(ROOT / "tests/stored/weights-1-patches.safetensors").solver.path == "gram"
     unrolled.save(unrolled.Unrolled(short("llxrgtv"), 2), tmp_path / "new.safetensors")
     assert unrolled.load(tmp_path / "new.safetensors").solver.path == "tracked"
     earlier = short("glsstv")

@@ -115,9 +115,10 @@ def test_a_bad_weights_file_is_refused(saved, damage, message):
         unrolled.load(saved[1])
 
 
-def test_a_stored_file_of_format_1_still_gives_its_result():
-    stored = safetensors.torch.load_file(ROOT / "tests/stored/weights-1-result.safetensors")
-    model = unrolled.load(ROOT / "tests/stored/weights-1.safetensors")
+@pytest.mark.parametrize("name", ["weights-1", "weights-1-patches"])
+def test_a_stored_file_of_format_1_still_gives_its_result(name):
+    stored = safetensors.torch.load_file(ROOT / f"tests/stored/{name}-result.safetensors")
+    model = unrolled.load(ROOT / f"tests/stored/{name}.safetensors")
     torch.testing.assert_close(model(stored["noisy"]), stored["clean"], atol=1e-5, rtol=0)
 
 
