@@ -69,7 +69,7 @@ class Unrolled(IterativeDenoiser):
             raise TypeError(f"prior must be a module that is called as prior(x, sigma), got {prior!r}")
         self.prior = prior
         if prior is not None:
-            self.cubes_in_memory += 24
+            self.cubes_in_memory, self.images_in_memory = self.cubes_in_memory + 24, 2000
             self.prior_factors = nn.Parameter(torch.zeros(rows, FACTORS))
 
     def _solve(self, observation: Observation, record: bool) -> tuple[Tensor, list[Tensor]]:

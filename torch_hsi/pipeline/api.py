@@ -96,8 +96,8 @@ def denoise(
 
 def tiling_for(shape: tuple[int, ...], module: nn.Module, max_memory: int | str | None, device: torch.device) -> Tiling:
     bands, height, width = shape
-    cubes = getattr(module, "cubes_in_memory", Denoiser.cubes_in_memory)
-    return Tiling.of(height, width, tile_pixels(bands, cubes, max_memory, device))
+    cubes, images = (getattr(module, name, getattr(Denoiser, name)) for name in ("cubes_in_memory", "images_in_memory"))
+    return Tiling.of(height, width, tile_pixels(bands, cubes, max_memory, device, images))
 
 
 def _checked_band_axis(cube: Any, band_axis: Any) -> int:

@@ -5,6 +5,7 @@ import warnings
 
 import torch
 
+from ..solvers.denoiser import Denoiser
 from .limits import left_in_groups, left_in_job
 from .tiles import SMALLEST_TILE
 
@@ -46,10 +47,16 @@ def free_bytes(device: torch.device) -> int:
     return min([psutil.virtual_memory().available, *left_in_groups(), *left_in_job(psutil.Process().memory_info().rss)])
 
 
-def tile_pixels(bands: int, cubes_in_memory: float, max_memory: int | str | None, device: torch.device) -> int:
+def tile_pixels(
+    bands: int,
+    cubes_in_memory: float,
+    max_memory: int | str | None,
+    device: torch.device,
+    images_in_memory: float = Denoiser.images_in_memory,
+) -> int:
     """How many pixels a tile may have. Without a limit, it takes half of what the device has free."""
     limit = free_bytes(device) // 2 if max_memory is None else parse_bytes(max_memory)
-    per_pixel = 4 * bands * (cubes_in_memory + _PIPELINE_CUBES) + 4000  # eigen-images do not shrink with the bands
+    per_pixel = 4 * (bands * (cubes_in_memory + _PIPELINE_CUBES) + images_in_memory)
     pixels = int((limit - _BASE_BYTES) / per_pixel)
     if pixels < SMALLEST_TILE**2:
         least = (_BASE_BYTES + per_pixel * SMALLEST_TILE**2) / 1e6

@@ -120,6 +120,9 @@ class Denoiser(nn.Module):
     cubes_in_memory: float = 44
     """Peak memory without gradients, in copies of the input. It sets the tile size of large scenes."""
 
+    images_in_memory: float = 1000
+    """The further part of that peak, in single bands, which does not shrink with the band count."""
+
     tiles_to_study: int = 0
     """How many tiles of a large scene :meth:`study` wants to see."""
 

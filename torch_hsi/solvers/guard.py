@@ -58,6 +58,7 @@ class Guarded(Denoiser):
         super().__init__()
         self.method, self.tiles_to_study = method, method.tiles_to_study
         self.cubes_in_memory = max(method.cubes_in_memory, AutoDenoiser.cubes_in_memory)
+        self.images_in_memory = method.images_in_memory
 
     def _restore(self, observation: Observation) -> Tensor:
         estimates = self.method._restore(observation)
