@@ -11,7 +11,7 @@ from .judgement import Judgement
 from .prior import SubspacePrior
 from .schedules import factor
 
-FACTORS = 4
+FACTORS = 3
 _FIRST_LOG_ODDS = -3.0  # of the solver's share in an estimate
 
 
@@ -23,11 +23,10 @@ class Carried(NamedTuple):
 def proximal_step(network: nn.Module, logarithms: Tensor, carried: Carried, solved: Tensor, is_first: bool) -> Carried:
     """Step from the estimate to the trusted data, and let the ``network`` take out the noise that this adds."""
     before, after = (logarithms[:2] + _FIRST_LOG_ODDS).sigmoid()
-    boldness, strength = factor(logarithms[2:])
     judgement = carried.judgement if is_first else carried.judgement.against(carried.estimate)
-    values, sigma = judgement.replaced(carried.estimate.lerp(solved, before), boldness)
+    values, sigma = judgement.replaced(carried.estimate.lerp(solved, before), factor(logarithms[2]))
     level, mean = sigma.log().mean(BANDS, keepdim=True).exp(), values.mean(IMAGE, keepdim=True)
-    denoised = _called(network, torch.addcmul(mean, values - mean, level / sigma), level * strength)
+    denoised = _called(network, torch.addcmul(mean, values - mean, level / sigma), level)
     estimate = torch.addcmul(mean, denoised - mean, sigma / level)
     # A band that the data fix closely has nothing to gain from the solver.
     return Carried(judgement, estimate.lerp(solved, after * (sigma / sigma.amax(BANDS, keepdim=True)).square()))

@@ -29,7 +29,7 @@ from .storage import CHECKPOINT_KEY, adopt_defaults, by_name_or_path, check_vers
 
 Item = dict[str, Any]
 _WARM_UP_STEPS = 50
-_RATE_THROUGH_STAGES = 0.03  # of a prior that has learned alone
+_RATE_THROUGH_STAGES = 0.003  # of a prior that has learned alone; more would trade white noise for the other kinds
 
 
 def log_error(estimate: Tensor, clean: Tensor, mask: Tensor | None) -> Tensor:
