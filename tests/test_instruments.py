@@ -11,6 +11,7 @@ import torch
 from torch_hsi import AutoDenoiser, denoise, io, synthetic_scene
 from torch_hsi.cli import main
 from torch_hsi.cli.shapes import shapes_as_json
+from torch_hsi.estimation.patterns.profiles import without_new_steps
 from torch_hsi.noise import (
     CASES,
     Banding,
@@ -173,3 +174,13 @@ def test_the_models_make_what_they_say():
     assert torch.equal(noise[:, ::2], noise[:, 1::2]) and (noise[1:] * noise[:-1]).mean().item() == near(0.02 / 3, 0.05)
     assert (CASES["junk-bands"](zero, 0).std((1, 2)) > 0.9).sum() == 16
     assert 12 <= (BrokenStripes(1, depth=1)(zero, 0) != 0).sum() <= 30
+
+
+def test_an_offset_that_a_band_lacks_is_not_taken_out_of_it():
+    labels = (torch.arange(60)[:, None] + torch.arange(60) // 3) // 2
+    true = 0.2 * torch.randn(3, int(labels.max()) + 1)
+    true[1] = 0
+    mistaken = true.clone()
+    mistaken[1, [15, 22]] = torch.tensor([0.2, -0.15])
+    images = 0.03 * torch.randn(3, 60, 60) + true[:, labels]
+    assert torch.equal(without_new_steps(mistaken, images, labels, torch.ones(60, 60, dtype=torch.bool)), true)

@@ -213,3 +213,9 @@ def test_the_command_line_runs_it_on_a_measured_cube(tmp_path):
     assert main(["denoise", str(noisy), str(tmp_path / "out.npy"), "--weights", "prior"]) == 0
     assert main(["check", str(noisy), str(tmp_path / "out.npy")]) == 0
     assert (ROOT / "unrolled/weights/prior.safetensors").stat().st_size < 2e6
+
+
+def test_a_lone_hot_pixel_is_not_taken_for_impulses(model):
+    clean = torch_hsi.synthetic_scene(100, 48, 48, seed=2024) / 2
+    clean[60:90, 20, 31] += 1.5 * torch.linspace(0, torch.pi, 30).sin()
+    assert (model(noise.Gaussian(0.01)(clean, 0)) - clean)[65:85, 20, 31].abs().max() < 0.05

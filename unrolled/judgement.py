@@ -19,6 +19,8 @@ from torch_hsi.solvers.admm import Setup
 from .prior.components import Components
 
 _ROUNDS, _SAMPLED_PIXELS = 4, 1000
+_PLAIN_SCORE = 4.0  # which most of five bands in a row seldom reach by chance
+_SMALLEST_PILE = 5  # a lone extreme may be a target
 _FIRST_CUT, _PLAIN_MISFIT = 4.0, 5.5  # the second is a logarithm, times the root of the band count
 _LEAST_NOISE = 1e-4
 _OUTLIER_DENSITY = 0.7  # for values near [0, 1]
@@ -45,7 +47,7 @@ class Judgement(NamedTuple):
     """Of the columns and the rows."""
     usable: Tensor
     at_end: Tensor
-    """1 at a band's lowest and highest value, where salt and pepper lie."""
+    """1 where values pile up at a band's lowest or highest, as salt and pepper does."""
     trust: Tensor
     """Each value's chance of being usable and no outlier."""
     error: Tensor
@@ -61,7 +63,8 @@ class Judgement(NamedTuple):
         noisy, valid, estimate = setup.problem.noisy, setup.problem.valid, setup.start
         valid = torch.ones_like(noisy, dtype=torch.bool) if valid is None else valid
         usable, residual = valid.to(noisy.dtype), noisy - estimate
-        at_end = usable * ((noisy == noisy.amin(IMAGE, keepdim=True)) | (noisy == noisy.amax(IMAGE, keepdim=True)))
+        ends = (usable * (noisy == end) for end in (noisy.amin(IMAGE, keepdim=True), noisy.amax(IMAGE, keepdim=True)))
+        at_end = torch.maximum(*(end * (_total(end) >= _SMALLEST_PILE) for end in ends))
         noise = setup.sigma[..., None, None].square() + _LEAST_NOISE**2
         spread = robust_scale(*(sampled(x, _SAMPLED_PIXELS) for x in (residual.abs(), valid)))[..., None]
         error = torch.maximum(spread.square(), noise)
@@ -118,11 +121,12 @@ class Judgement(NamedTuple):
         """Refit the stripes, and judge every value afresh."""
         judged = self._destriped(prediction)
         residual = judged.values - prediction
-        # An error that the neighbours share is the prediction's, and so is one that most of a pixel's bands share.
+        # An error that the neighbours share is the prediction's, and so is one that many of a pixel's bands share.
         shared = median_of_five(median_of_five(residual * (self.usable - self.at_end), WIDTH), HEIGHT)
         score = torch.minimum(residual.square(), (residual - shared).square()) / self.error
         misfit = pixel_variance(score, self.usable) / math.exp(_PLAIN_MISFIT / score.shape[BANDS] ** 0.5)
-        misfit = misfit.clamp_min(1)
+        nearby = median_of_five(score * (self.usable - self.at_end), BANDS) / _PLAIN_SCORE
+        misfit = torch.maximum(misfit, nearby).clamp_min(1)
 
         doubt, count = self.usable - self.trust, _total(self.usable) + 1
         at_ends = _total(doubt * self.at_end)

@@ -10,6 +10,29 @@ from .sample import group_sums
 _ROUNDS, _LARGEST_SYSTEM = 3, 2**22
 # An edge in the scene runs on for several pixels, so neighbouring steps say less than independent ones would.
 _DEPENDENCE = 2.0
+_PLAIN_HARM = 3.0  # standard errors
+
+
+def without_new_steps(offsets: Tensor, images: Tensor, labels: Tensor, present: Tensor) -> Tensor:
+    """The ``offsets`` ``(images, groups)``, with zero for those whose removal would plainly draw a line in an image."""
+    steps, firsts, seconds = [], [], []
+    for dim in (-2, -1):
+        size = labels.shape[dim] - 1
+        (first, second), both = ((x.narrow(dim, 0, size), x.narrow(dim, 1, size)) for x in (labels, present))
+        is_step = both[0] & both[1] & (first != second)
+        steps.append(images.diff(dim=dim)[:, is_step])
+        firsts.append(first[is_step])
+        seconds.append(second[is_step])
+    step, first, second, groups = torch.cat(steps, 1), torch.cat(firsts), torch.cat(seconds), offsets.shape[1]
+    for _ in range(_ROUNDS):
+        # Each offset is judged with its neighbours' taken out.
+        left, harm = step - offsets[:, second] + offsets[:, first], []
+        for group, own in ((first, -offsets[:, first]), (second, offsets[:, second])):
+            added = left.abs() - (left + own).abs()
+            harm.append(torch.stack([group_sums(x, group, groups) for x in (added, added.square())]))
+        total, squares = harm[0] + harm[1]
+        offsets = offsets * (total <= _PLAIN_HARM * squares.sqrt())
+    return offsets
 
 
 def offsets_from_steps(

@@ -12,7 +12,7 @@ from ...ops.spectrum import Spectrum
 from ..lines import stripe_prior
 from .drift import drift
 from .gains import line_gains
-from .profiles import offsets_from_steps
+from .profiles import offsets_from_steps, without_new_steps
 from .sample import Components, Sample, group_means, group_sums
 from .segments import binned, merged, places_across, reassigned
 
@@ -67,21 +67,25 @@ def find_stripes(sample: Sample, angle: float, least_power: float, may_have_stri
     elif is_upright and rough.sort().values[len(rough) // 4] < least_power:
         return None
 
-    offsets = _fitted(sample, labels)
+    offsets = _fitted(sample, labels, is_upright)
     if is_upright:  # their gains and breaks have searches of their own
         return Stripes(offsets, width)
     variance = offsets[:, sample.present].square().mean(1, keepdim=True)
     if gains := line_gains(sample, labels, angle, variance):
-        offsets = gains[0] + _fitted(sample.without(gains[0]), labels)
+        offsets = gains[0] + _fitted(sample.without(gains[0]), labels, is_upright)
     for _ in range(2):
         offsets = offsets + drift(sample.without(offsets), labels, angle, variance)
     # Nothing says which lines are right, so each band keeps its mean.
     return Stripes(sample.centred(offsets), width)
 
 
-def _fitted(sample: Sample, labels: Tensor) -> Tensor:
+def _fitted(sample: Sample, labels: Tensor, is_upright: bool) -> Tensor:
     spectra, found = _robust_means(sample, labels)
-    return sample.as_image((_offsets(sample, spectra, labels, found) * found.scale)[:, labels])
+    offsets = _offsets(sample, spectra, labels, found) * found.scale
+    # A very strong stripe spoils the fit of the scene, and so the offsets of bands that lack it.
+    if not is_upright:  # the rounds refit upright ones
+        offsets = without_new_steps(offsets, sample.values, sample.as_image(labels), sample.present)
+    return sample.as_image(offsets[:, labels])
 
 
 def _in_strip(outside: Tensor, lines: Tensor) -> Tensor:
