@@ -11,7 +11,7 @@ data:
   crop_bands: 224
   crops_per_epoch: 100
 trainer:
-  max_epochs: 5
+  max_epochs: 3
   gradient_clip_val: 2.0
   log_every_n_steps: 10
   num_sanity_val_steps: 0

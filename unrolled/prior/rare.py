@@ -18,6 +18,7 @@ def rare_part(residual: Tensor) -> Tensor:
     coherent = torch.maximum(
         _significance(narrow.square() / (5 * 9)), _significance(wide.square() / (5 * _WIDE_VARIANCE))
     )
+    coherent = _summed(coherent, IMAGE, 3).clamp_max(1)  # a feature's rim scores less than its middle
     power = residual.square().mean(BANDS, keepdim=True)
     excess = torch.relu(1 - (1 + _PLAIN_EXCESS * (2 / residual.shape[BANDS]) ** 0.5) / power.clamp_min(1))
     return residual * torch.maximum(coherent, excess)
