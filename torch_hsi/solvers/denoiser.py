@@ -15,10 +15,13 @@ from ..checks import check_cube, checked_mask, checked_sigma
 from ..estimation.scaling import SAMPLED_PIXELS
 from ..memory import reuse_freed_memory
 from ..ops.filters import fill_missing
+from ..ops.spectrum import widened
 from ..ops.tracing import hides_values, wants_one_graph
 
 # Larger values are scaled down to this, so that their squares and sums cannot overflow.
 _LARGEST_VALUE = 1e4
+# The backward pass carries that scale, and beyond this would overflow in single precision.
+_LARGEST_IN_SINGLE = 1e15
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ class Observation(NamedTuple):
             peak = torch.maximum(cubes.amax((1, 2, 3), keepdim=True), -cubes.amin((1, 2, 3), keepdim=True)).detach()
             if not hides_values() and not (largest := float(peak.max())) < torch.inf:
                 raise ValueError("the input has non-finite values (NaN or infinity); pass mask=cube.isfinite()")
+            if not hides_values() and largest > _LARGEST_IN_SINGLE:
+                cubes, levels = widened(cubes), None if levels is None else widened(levels)
             if hides_values() or largest > _LARGEST_VALUE:
                 divisor = torch.exp2(torch.log2(peak / _LARGEST_VALUE).ceil().clamp_min(0))
                 cubes = cubes / divisor
